@@ -1,0 +1,199 @@
+package nfswrite
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// usage is an amount of the budget.
+type usage struct{ bytes, extents uint64 }
+
+func (u usage) plus(o usage) usage  { return usage{u.bytes + o.bytes, u.extents + o.extents} }
+func (u usage) minus(o usage) usage { return usage{u.bytes - o.bytes, u.extents - o.extents} }
+
+func (s *rangeSet) usage() usage { return usage{s.bytes, uint64(s.len())} }
+
+// budget bounds uncommitted data, and queues the writes that do not fit.
+type budget struct {
+	limit, used usage
+	waiters     []*waiter // oldest first
+}
+
+// waiter is a write that waits for room.
+type waiter struct {
+	file      *openFile
+	need      usage
+	overtaken uint64 // bytes that later writes were given first
+	done      chan struct{}
+	granted   bool
+	err       error
+}
+
+// shareOfFree lets a file hold up to three times what it leaves free. One file
+// then stops at three quarters of the budget, and any number of slow files still
+// leave some for the rest, the more easily the smaller their writes.
+const shareOfFree = 3
+
+func fitsIn(limit, used, own, need uint64) bool {
+	return used == 0 || used+need <= limit && own+need <= shareOfFree*(limit-used-need)
+}
+
+func (b *budget) fits(used, own, need usage) bool {
+	return fitsIn(b.limit.bytes, used.bytes, own.bytes, need.bytes) &&
+		fitsIn(b.limit.extents, used.extents, own.extents, need.extents)
+}
+
+func (b *budget) grant(f *openFile, need usage) {
+	f.reserved = f.reserved.plus(need)
+	f.charged = f.charged.plus(need)
+	b.used = b.used.plus(need)
+}
+
+// reserve returns when a write to f may start, with need reserved for it until
+// unreserve. It may release mu.
+func (v *Volume) reserve(ctx context.Context, f *openFile, need usage) error {
+	if b := &v.budget; need == (usage{}) || len(b.waiters) == 0 && b.fits(b.used, f.charged, need) {
+		b.grant(f, need)
+	} else if err := v.queue(ctx, f, need); err != nil {
+		return err
+	}
+	for f.writesHeld {
+		if err := v.wait(ctx, f.changed.next()); err != nil {
+			v.unreserve(f, need)
+			return err
+		}
+	}
+	return nil
+}
+
+func (v *Volume) queue(ctx context.Context, f *openFile, need usage) error {
+	b := &v.budget
+	w := &waiter{file: f, need: need, done: make(chan struct{})}
+	b.waiters = append(b.waiters, w)
+	if v.serveWaiters(); w.granted {
+		return nil
+	}
+	err := v.backPressure(ctx, w.done)
+	switch {
+	case err == nil:
+		return w.err
+	case w.granted:
+		v.unreserve(f, need)
+	default:
+		b.waiters = slices.DeleteFunc(b.waiters, func(other *waiter) bool { return other == w })
+		v.serveWaiters()
+	}
+	return err
+}
+
+// backPressure is park, counted in the statistics.
+func (v *Volume) backPressure(ctx context.Context, ready <-chan struct{}) error {
+	began := time.Now()
+	v.stats.Waiting++
+	err := v.park(ctx, ready)
+	v.stats.Waiting--
+	v.stats.BackPressureTime += time.Since(began)
+	return err
+}
+
+func (v *Volume) unreserve(f *openFile, need usage) {
+	f.reserved = f.reserved.minus(need)
+	v.recharge(f)
+}
+
+// recharge brings the budget up to date with f. Bytes that are written again
+// during their sync count twice, since a backend may hold both copies.
+func (v *Volume) recharge(f *openFile) {
+	b := &v.budget
+	charge := f.reserved.plus(f.uncommitted())
+	b.used = b.used.minus(f.charged).plus(charge)
+	f.charged = charge
+	if len(b.waiters) > 0 {
+		v.serveWaiters()
+	}
+}
+
+func (f *openFile) uncommitted() usage {
+	u := f.dirty.usage()
+	if f.running != nil {
+		u = u.plus(f.running.taken.usage())
+	}
+	return u
+}
+
+// serveWaiters grants what fits, oldest first, and starts flushes for the rest.
+//
+// A write may pass one that waits for its own file to drain. It may also pass the
+// oldest that waits for other files, so that small writes are not stuck behind
+// large ones, but only by that one's size in all, so that large ones get a turn.
+func (v *Volume) serveWaiters() {
+	b := &v.budget
+	var oldest *waiter
+	flushAll := false
+	b.waiters = slices.DeleteFunc(b.waiters, func(w *waiter) bool {
+		own := w.file.charged
+		if !b.fits(b.used, own, w.need) {
+			v.hurry(w.file)
+			flushAll = flushAll || b.othersHoldMost(own, w.need)
+			if oldest == nil && own == (usage{}) {
+				oldest = w
+			}
+			return false
+		}
+		if oldest != nil {
+			if oldest.overtaken >= oldest.need.bytes {
+				return false
+			}
+			oldest.overtaken += w.need.bytes
+		}
+		b.grant(w.file, w.need)
+		w.granted = true
+		close(w.done)
+		return true
+	})
+	if flushAll {
+		for f := range v.oldestFirst {
+			v.hurry(f)
+		}
+	}
+}
+
+// othersHoldMost reports whether a write that does not fit has other files to
+// blame more than its own.
+func (b *budget) othersHoldMost(own, need usage) bool {
+	if !fitsIn(b.limit.bytes, b.used.bytes, own.bytes, need.bytes) {
+		return 2*own.bytes < b.used.bytes
+	}
+	return 2*own.extents < b.used.extents
+}
+
+// flushAhead starts f's flush when it holds more than is left free, so that a
+// stream is flushed before it has to wait.
+func (v *Volume) flushAhead(f *openFile) {
+	b := &v.budget
+	if f.charged.bytes+b.used.bytes > b.limit.bytes || f.charged.extents+b.used.extents > b.limit.extents {
+		v.hurry(f)
+	}
+}
+
+// failWaitersOn gives the lasting error of f's flush to the writes that wait on
+// it: f's own, and those that no flush of a healthy file can make room for.
+func (v *Volume) failWaitersOn(f *openFile) {
+	b := &v.budget
+	var stuck usage
+	for other := range v.oldestFirst {
+		if other.stuck != nil {
+			stuck = stuck.plus(other.uncommitted())
+		}
+	}
+	b.waiters = slices.DeleteFunc(b.waiters, func(w *waiter) bool {
+		if w.file != f && b.fits(stuck, usage{}, w.need) {
+			return false
+		}
+		w.err = fmt.Errorf("uncommitted data cannot be flushed to make room: %w", f.stuck)
+		close(w.done)
+		return true
+	})
+}

@@ -1,0 +1,245 @@
+package nfswrite
+
+import (
+	"context"
+	"errors"
+	"math"
+	"time"
+
+	"github.com/nfswrite/nfswrite/backend"
+)
+
+// Why a COMMIT is safe
+//
+// The promise: if a WRITE and a later COMMIT that covers it carry the same
+// verifier, the bytes survive a power cut. Five rules keep it.
+//
+// 1. A sync covers only what came before it. A write records its extent in
+// dirty after the backend has taken it, and before it is acknowledged. A sync
+// moves the extents that it will cover from dirty into its own set before it
+// calls the backend. So each extent belongs to one sync in the file's sequence:
+// a write that lands meanwhile, on the same bytes or not, is in dirty and waits
+// for the next. Success drops the sync's set; failure gives it back.
+//
+// 2. A caller waits for the sync that has its bytes. If any are in dirty, that
+// is the next one, which all who arrive before it starts share, at the highest
+// of their levels. Otherwise it is the running one. If none runs, they are durable.
+//
+// 3. A loss changes the verifier, under the same lock that replies read it
+// under. WRITE reads it before its data reaches the backend, and COMMIT after its
+// sync. A loss that can have hurt the write lies between the two readings, so
+// they differ. Read the other way round, a write could be lost and still carry
+// the new verifier, or a COMMIT could carry the old one.
+//
+// 4. Success counts only when every write that overlapped it has been judged.
+// Storage reports a loss once, to whichever call comes first. If that was a
+// write, whose goroutine has not yet taken the lock, the sync's success is
+// hollow and the verifier still the old one. So the sync waits for such writes.
+//
+// 5. A failure reaches everyone it may have hurt. A client does not keep the data
+// of a stable write, so a new verifier cannot save it. Each caller notes the
+// file's count of failures when it starts, and fails if the count has moved by
+// the end of its sync, even if that sync succeeded.
+//
+// Syncs run on a goroutine of the file's, so that a caller who gives up cancels
+// nothing for the others.
+
+// Commit is COMMIT (RFC 1813 §3.3.21, RFC 7530 §16.3). It makes durable the
+// file's metadata and the count bytes at offset; a count of zero means to the end
+// of the file. Any range is accepted, and nothing to flush is success.
+//
+// An error that matches ErrLost means that the verifier has changed, and the data
+// must be written again. It is also returned, once, for a loss that was found
+// while no Commit was waiting. The result has its WCC after a failure too.
+func (f File) Commit(ctx context.Context, offset uint64, count uint32) (res CommitResult, err error) {
+	v := f.volume
+	v.mu.Lock()
+	defer v.unlock()
+	file, err := v.acquire(ctx, f.id)
+	if err != nil {
+		return res, err
+	}
+	defer v.release(file)
+
+	b := file.openBracket(&res.WCC)
+	err = v.unreported[f.id]
+	if err == nil && !v.opts.ReadOnly {
+		_, err = v.syncRange(ctx, file, commitRange(offset, count), FileSync, file.failures.count)
+	}
+	if err != nil && errors.Is(err, v.unreported[f.id]) {
+		delete(v.unreported, f.id)
+	}
+	v.restoreAttr(ctx, file)
+	file.closeBracket(b, &res.WCC)
+	if err != nil {
+		return res, err
+	}
+	res.Verifier = v.verifier
+	v.stats.Commits++
+	return res, nil
+}
+
+// commitRange clamps: clients send ranges past the end, and sums that overflow.
+func commitRange(offset uint64, count uint32) Range {
+	r := Range{Start: min(offset, backend.MaxSize), End: math.MaxUint64}
+	if count > 0 {
+		r.End = r.Start + uint64(count)
+	}
+	return r.Intersect(wholeFile)
+}
+
+// groupSync is one call of the backend's Sync, shared by all who wait for it.
+type groupSync struct {
+	wanted rangeSet
+	level  Stable
+	done   chan struct{}
+
+	taken      rangeSet  // the extents that it covers, once it has started
+	dirtySince time.Time // when the oldest of them was written
+	failures   failures  // the file's, when it ended
+}
+
+// syncState is a file's syncs: at most one running, and one gathering callers.
+type syncState struct {
+	running, next *groupSync
+	syncing       bool // the file's sync goroutine exists
+
+	era      uint64 // syncs that have returned from the backend
+	unjudged int    // writes that began in an earlier era and are still in the backend
+
+	syncsHeld, writesHeld bool // by a SetAttr
+}
+
+// maxWantedRanges bounds a waiting sync's ranges. Beyond it, it covers the file.
+const maxWantedRanges = 4096
+
+// syncRange makes r durable at level or higher, and returns the level reached. It
+// fails if f has had a failure since its count of them was failures. It may release mu.
+func (v *Volume) syncRange(ctx context.Context, f *openFile, r Range, level Stable, failures uint64) (Stable, error) {
+	s := f.running
+	if f.unknown || f.dirty.overlaps(r) || f.metaDirty && level == FileSync {
+		s = v.requestSync(f, r, level)
+	}
+	if s == nil {
+		return level, f.failures.since(failures)
+	}
+	v.stats.SyncCallers++
+	if err := v.wait(ctx, s.done); err != nil {
+		return Unstable, err
+	}
+	return max(level, s.level), s.failures.since(failures)
+}
+
+// requestSync returns f's next sync, widened to cover r at level.
+func (v *Volume) requestSync(f *openFile, r Range, level Stable) *groupSync {
+	if f.next == nil {
+		f.next = &groupSync{done: make(chan struct{})}
+	}
+	s := f.next
+	if v.traits.SyncsWholeFile || s.wanted.len() >= maxWantedRanges {
+		r = wholeFile
+	}
+	s.wanted.add(r)
+	s.level = max(s.level, level)
+	if !f.syncing {
+		f.syncing = true
+		v.busy++
+		go v.runSyncs(f)
+	}
+	return s
+}
+
+func (v *Volume) runSyncs(f *openFile) {
+	v.mu.Lock()
+	defer v.unlock()
+	for f.next != nil {
+		_ = v.waitUntil(context.Background(), &f.changed, func() bool { return !f.syncsHeld })
+		v.runSync(f)
+	}
+	f.syncing = false
+	v.recharge(f)
+	v.scheduleFlush(f)
+	v.announce(f)
+	v.leave()
+}
+
+// runSync runs f.next. It releases mu.
+func (v *Volume) runSync(f *openFile) {
+	s := f.next
+	f.running, f.next = s, nil
+	failures := f.failures.count
+	ranges := v.take(f, s)
+
+	var err error
+	var took time.Duration
+	v.unlocked(func() {
+		began := time.Now()
+		err = f.file.Sync(v.syncCtx, ranges, s.level)
+		took = time.Since(began)
+	})
+	v.stats.countSync(took, err)
+	if err != nil {
+		v.logFailure("sync", f.id, err)
+		if err = v.judge(v.syncCtx, f, "sync", err); !errors.Is(err, ErrLost) {
+			f.failures.record(err, false)
+		}
+	}
+
+	f.era++
+	f.unjudged = f.changing
+	_ = v.waitUntil(context.Background(), &f.changed, func() bool { return f.unjudged == 0 })
+
+	f.running = nil
+	if err := f.failures.since(failures); err != nil {
+		v.giveBack(f, s)
+		v.flushFailed(f, err)
+	} else {
+		f.flushSucceeded()
+	}
+	s.taken, s.failures = rangeSet{}, f.failures
+	close(s.done)
+	v.recharge(f)
+	f.changed.broadcast()
+}
+
+// take moves all that s will cover out of f, and returns the ranges to sync.
+func (v *Volume) take(f *openFile, s *groupSync) []Range {
+	// Each range can split an extent in three, which a full budget has no room for.
+	if v.budget.used.extents+2*uint64(s.wanted.len()) > v.budget.limit.extents {
+		s.wanted.add(wholeFile)
+	}
+	ranges := s.wanted.extents()
+	for _, r := range ranges {
+		s.taken.absorb(f.dirty.cut(r))
+	}
+	if s.level == FileSync {
+		f.metaDirty = false
+		f.unknown = f.unknown && s.wanted.bytes < wholeFile.Len()
+	}
+	s.dirtySince = f.dirtySince
+	if !f.needsFlush() {
+		f.dirtySince = time.Time{}
+	}
+	v.recharge(f)
+	return ranges
+}
+
+// giveBack undoes take, after a failure.
+func (v *Volume) giveBack(f *openFile, s *groupSync) {
+	f.dirty.absorb(s.taken)
+	f.unknown = true
+	if !s.dirtySince.IsZero() {
+		f.dirtySince = s.dirtySince
+	}
+	v.markDirty(f)
+}
+
+// writeJudged is the end of a write that began in the given era.
+func (f *openFile) writeJudged(era uint64) {
+	if era != f.era {
+		f.unjudged--
+	}
+	if era != f.era || f.writesHeld {
+		f.changed.broadcast()
+	}
+}

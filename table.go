@@ -1,0 +1,295 @@
+package nfswrite
+
+import (
+	"container/list"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/nfswrite/nfswrite/backend"
+)
+
+// openFile is a file's entry in the Volume's table. Only a clean file leaves the
+// table, so a file that is not in it has nothing uncommitted.
+type openFile struct {
+	id      ID
+	file    backend.File  // nil while opening, and in an entry that only reserves the id
+	slot    *list.Element // in Volume.recency
+	refs    int           // calls that use the entry
+	claimed bool          // new calls must wait: it is being opened, closed, created or removed
+	frozen  bool          // no sync may start
+	changed signal        // a claim, a sync or a change ended, or refs fell to zero
+
+	dirty     rangeSet // written, and taken by no sync yet
+	metaDirty bool
+	unknown   bool // may have unsynced data that dirty does not list
+	exposed   bool // may have data that a loss would have to change the verifier for
+	promised  bool // may have acknowledged UNSTABLE data
+	failures  failures
+
+	attrState
+	syncState
+	flushState
+	reserved, charged usage
+}
+
+// acquire admits a call and opens its file. On success the call must release it.
+// It may release mu.
+func (v *Volume) acquire(ctx context.Context, id ID) (*openFile, error) {
+	if err := v.enter(ctx); err != nil {
+		return nil, err
+	}
+	f := v.files[id]
+	if f == nil || f.claimed {
+		var err error
+		if f, err = v.open(ctx, id); err != nil {
+			v.leave()
+			return nil, err
+		}
+	}
+	f.refs++
+	v.recency.MoveToBack(f.slot)
+	v.restoreAttr(ctx, f)
+	return f, nil
+}
+
+func (v *Volume) release(f *openFile) {
+	if f.refs--; f.refs == 0 {
+		v.announce(f)
+	}
+	v.leave()
+}
+
+// announce wakes those who wait for f, or for any file, to become idle.
+func (v *Volume) announce(f *openFile) {
+	f.changed.broadcast()
+	v.slotFreed.broadcast()
+}
+
+// claim returns id's entry, a new one if need be, once nobody else has claimed
+// it. It claims a new entry, and an old one if always is set. It may release mu.
+func (v *Volume) claim(ctx context.Context, id ID, always bool) (*openFile, error) {
+	if err := checkID(id); err != nil {
+		return nil, err
+	}
+	for {
+		f := v.files[id]
+		if f == nil {
+			f = &openFile{id: id, claimed: true}
+			v.files[id] = f
+			return f, nil
+		}
+		if !f.claimed {
+			f.claimed = always
+			return f, nil
+		}
+		if err := v.park(ctx, f.changed.next()); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// unclaim ends a claim. An entry with no open file leaves the table.
+func (v *Volume) unclaim(f *openFile) {
+	f.claimed, f.frozen = false, false
+	if f.file == nil {
+		delete(v.files, f.id)
+		v.freeSlot(f)
+	}
+	v.scheduleFlush(f)
+	v.announce(f)
+}
+
+func (v *Volume) freeSlot(f *openFile) {
+	if f.slot != nil {
+		v.recency.Remove(f.slot)
+		f.slot = nil
+	}
+}
+
+func checkID(id ID) error {
+	if len(id) == 0 || len(id) > backend.MaxIDLen {
+		return fmt.Errorf("%w: %d bytes long, want 1 to %d", ErrInvalidID, len(id), backend.MaxIDLen)
+	}
+	return nil
+}
+
+func (v *Volume) checkNotRemoved(id ID) error {
+	if v.removed.has(id) {
+		return fmt.Errorf("file %q was removed: %w", id, ErrStale)
+	}
+	return nil
+}
+
+// open returns id's entry with its file open. It releases mu.
+func (v *Volume) open(ctx context.Context, id ID) (*openFile, error) {
+	f, err := v.claim(ctx, id, false)
+	if err != nil || f.file != nil {
+		return f, err
+	}
+	defer v.unclaim(f)
+	if err := v.checkNotRemoved(id); err != nil {
+		return nil, err
+	}
+	if err := v.makeRoom(ctx); err != nil {
+		return nil, err
+	}
+	f.slot = v.recency.PushBack(f)
+	var file backend.File
+	v.unlocked(func() { file, err = v.backend.Open(ctx, id) })
+	if err != nil {
+		return nil, classify(err)
+	}
+	f.file = file
+	f.attr.Change = v.changes.floor(id)
+	// An earlier process may have written to the file without syncing it.
+	f.unknown = !v.traits.AlwaysDurable
+	f.exposed = true
+	v.stats.Opens++
+	return f, nil
+}
+
+// closeFile closes f, which the caller has claimed and nobody uses, and drops
+// whatever it has uncommitted. It releases mu.
+func (v *Volume) closeFile(f *openFile) (err error) {
+	f.frozen = true
+	f.stopTimer()
+	v.unlocked(func() { err = f.file.Close() })
+	f.file = nil
+	f.dirty, f.metaDirty = rangeSet{}, false
+	v.changes.remember(f.id, f.attr)
+	v.recharge(f)
+	return classify(err)
+}
+
+// evictionPatience is how long a call waits for some file to fall idle by
+// itself, before it holds back new calls on one.
+const evictionPatience = time.Second
+
+// makeRoom returns when the table has a free slot. It may release mu.
+func (v *Volume) makeRoom(ctx context.Context) error {
+	var (
+		began    time.Time
+		failures = v.stats.SyncFailures
+		draining *openFile
+	)
+	defer func() {
+		if draining != nil {
+			v.unclaim(draining)
+		}
+	}()
+	for v.recency.Len() >= v.opts.MaxOpenFiles {
+		if victim := v.findEvictable(draining); victim != nil {
+			if victim == draining {
+				draining = nil
+			}
+			victim.claimed = true
+			if err := v.closeFile(victim); err != nil {
+				v.logFailure("close", victim.id, err) // it was clean, so nothing is lost
+			}
+			v.unclaim(victim)
+			continue
+		}
+		if err := v.allStuck(); err != nil && v.stats.SyncFailures > failures {
+			return fmt.Errorf("no open file can be flushed to make room: %w", err)
+		}
+		if began.IsZero() {
+			began = time.Now()
+			defer time.AfterFunc(evictionPatience, v.wakeSlotWaiters).Stop()
+		}
+		if draining != nil && draining.attempts > 0 {
+			v.unclaim(draining)
+			draining = nil
+		}
+		if draining == nil && time.Since(began) >= evictionPatience {
+			draining = v.claimOldest()
+		}
+		v.flushOldest(draining)
+		if err := v.backPressure(ctx, v.slotFreed.next()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (v *Volume) wakeSlotWaiters() {
+	v.mu.Lock()
+	defer v.unlock()
+	v.slotFreed.broadcast()
+}
+
+// oldestFirst yields the files that hold a slot, least recently used first.
+func (v *Volume) oldestFirst(yield func(*openFile) bool) {
+	for e := v.recency.Front(); e != nil; e = e.Next() {
+		if f, _ := e.Value.(*openFile); !yield(f) {
+			return
+		}
+	}
+}
+
+func (v *Volume) findEvictable(ownClaim *openFile) *openFile {
+	for f := range v.oldestFirst {
+		if f.refs == 0 && !f.syncing && !f.needsFlush() && (!f.claimed || f == ownClaim) {
+			return f
+		}
+	}
+	return nil
+}
+
+func (v *Volume) claimOldest() *openFile {
+	for f := range v.oldestFirst {
+		if !f.claimed && f.attempts == 0 {
+			f.claimed = true
+			return f
+		}
+	}
+	return nil
+}
+
+// flushOldest hurries the draining file, if any, and a batch of idle ones: most
+// storage does many syncs at once for little more than the cost of one.
+func (v *Volume) flushOldest(draining *openFile) {
+	if draining != nil {
+		v.hurry(draining)
+	}
+	batch := min(max(v.opts.MaxOpenFiles/4, 2), 32)
+	for f := range v.oldestFirst {
+		if batch == 0 {
+			return
+		}
+		if f.refs == 0 && !f.syncing && f.needsFlush() {
+			v.hurry(f)
+			if f.attempts == 0 {
+				batch--
+			}
+		}
+	}
+}
+
+// allStuck returns a lasting error if the flush of every open file has one.
+func (v *Volume) allStuck() (err error) {
+	for f := range v.oldestFirst {
+		if err = f.stuck; err == nil {
+			break
+		}
+	}
+	return err
+}
+
+// recentIDs remembers the last few thousand ids added to it.
+type recentIDs struct{ newer, older map[ID]struct{} }
+
+const recentIDsKept = 4096
+
+func (r *recentIDs) add(id ID) {
+	if r.newer == nil || len(r.newer) == recentIDsKept {
+		r.older, r.newer = r.newer, map[ID]struct{}{}
+	}
+	r.newer[id] = struct{}{}
+}
+
+func (r *recentIDs) has(id ID) bool {
+	_, inNewer := r.newer[id]
+	_, inOlder := r.older[id]
+	return inNewer || inOlder
+}
