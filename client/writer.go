@@ -1,0 +1,193 @@
+package client
+
+import (
+	"context"
+	"fmt"
+	"io/fs"
+	"math"
+	"sync"
+
+	"github.com/nfswrite/nfswrite"
+)
+
+// Writer writes one file through a Store. It is an io.WriteCloser and an
+// io.WriterAt, and is safe for concurrent use: calls take turns.
+//
+// Write and WriteAt copy the data and return before the server has it. Only a nil
+// error from Sync or Close says that it is durable. After any failure but a bad
+// argument, the Writer stops sending and every call returns that failure; what was
+// written since the last successful Sync may then be in the file, in any part.
+type Writer struct {
+	store  nfswrite.Store
+	opts   Options
+	ctx    context.Context
+	cancel context.CancelFunc
+	calls  sync.WaitGroup // one goroutine for each call to the Store
+
+	turn     chan struct{} // full while an exported method runs
+	position int64         // of the next Write; guarded by turn
+	wake     chan struct{} // tells the method that has the turn to look again
+
+	// mu guards all that follows. It is never held during a call to the Store.
+	// Unexported methods expect it held, and say so if they do not.
+	mu   sync.Mutex
+	err  error
+	held buffers
+	goal goal
+	traffic
+}
+
+// goal is what the method that has the turn is waiting for.
+type goal uint8
+
+const (
+	nothing goal = iota
+	room
+	durability
+)
+
+// NewWriter returns a Writer for the file behind store, positioned at offset 0.
+// It does no I/O, and does not truncate the file. The context covers the Writer's
+// whole life: when it ends, the Writer fails with its error.
+func NewWriter(ctx context.Context, store nfswrite.Store, opts Options) (*Writer, error) {
+	if store == nil {
+		return nil, fmt.Errorf("%w: the store is nil", nfswrite.ErrInvalidOptions)
+	}
+	opts, err := opts.resolve()
+	if err != nil {
+		return nil, err
+	}
+	w := &Writer{
+		store: store,
+		opts:  opts,
+		turn:  make(chan struct{}, 1),
+		wake:  make(chan struct{}, 1),
+		held:  newBuffers(opts),
+	}
+	w.ctx, w.cancel = context.WithCancel(ctx)
+	return w, nil
+}
+
+// Write writes p where the last Write ended, as WriteAt does.
+func (w *Writer) Write(p []byte) (int, error) {
+	w.begin()
+	defer w.end()
+	n, err := w.write(p, w.position)
+	w.position += int64(n)
+	return n, err
+}
+
+// WriteAt writes p at offset, and does not move the position of Write. It waits
+// only while the buffers are full. Sequential writes are joined: the last
+// Options.WriteSize bytes may stay unsent until a write elsewhere, Sync or Close.
+//
+// A negative offset is fs.ErrInvalid, and an end past 2^63-1 is
+// nfswrite.ErrTooBig. Neither writes anything or harms the Writer.
+func (w *Writer) WriteAt(p []byte, offset int64) (int, error) {
+	w.begin()
+	defer w.end()
+	return w.write(p, offset)
+}
+
+// Sync returns nil once all that was written is durable, with the file's
+// metadata. It sends COMMIT(0, 0), unless every reply since the last was FILE_SYNC.
+func (w *Writer) Sync() error {
+	w.begin()
+	defer w.end()
+	return w.sync()
+}
+
+// Close does what Sync does, waits for every call to the Store to return, and
+// frees the buffers. Later calls return Close's error, or else fs.ErrClosed.
+func (w *Writer) Close() error {
+	w.begin()
+	defer w.end()
+	err := w.sync()
+	w.fail(fs.ErrClosed)
+	w.unlocked(w.calls.Wait)
+	w.held = buffers{}
+	return err
+}
+
+// begin takes the turn and mu.
+func (w *Writer) begin() {
+	w.turn <- struct{}{}
+	w.mu.Lock()
+}
+
+func (w *Writer) end() {
+	w.mu.Unlock()
+	<-w.turn
+}
+
+func (w *Writer) write(p []byte, offset int64) (n int, err error) {
+	switch {
+	case w.failed():
+		return 0, w.err
+	case offset < 0:
+		return 0, fmt.Errorf("%w: negative offset %d", fs.ErrInvalid, offset)
+	case int64(len(p)) > math.MaxInt64-offset:
+		return 0, fmt.Errorf("%w: %d bytes at offset %d would end past 2^63-1", nfswrite.ErrTooBig, len(p), offset)
+	}
+	for n < len(p) {
+		at := uint64(offset) + uint64(n)
+		if !w.held.continues(at) {
+			w.held.seal()
+			if err := w.waitFor(room, w.held.hasRoom); err != nil {
+				return n, err
+			}
+		}
+		n += w.held.put(p[n:], at)
+	}
+	w.dispatch()
+	return n, nil
+}
+
+func (w *Writer) sync() error {
+	if w.failed() {
+		return w.err
+	}
+	w.held.seal()
+	return w.waitFor(durability, func() bool {
+		return w.held.all.Len() == 0 && len(w.writes) == 0 && !w.committing && !w.owesCommit
+	})
+}
+
+// waitFor releases mu until reached holds or the Writer fails.
+func (w *Writer) waitFor(g goal, reached func() bool) error {
+	for !w.failed() && !reached() {
+		w.goal = g
+		w.dispatch()
+		w.unlocked(func() {
+			select {
+			case <-w.wake:
+			case <-w.ctx.Done():
+			}
+		})
+	}
+	w.goal = nothing
+	w.dispatch()
+	return w.err
+}
+
+// fail keeps the first error, and cancels the calls under way.
+func (w *Writer) fail(err error) {
+	if !w.failed() {
+		w.err = err
+	}
+	w.cancel()
+}
+
+// failed reports whether w.err is set, which the end of the context also does.
+func (w *Writer) failed() bool {
+	if w.err == nil {
+		w.err = w.ctx.Err()
+	}
+	return w.err != nil
+}
+
+func (w *Writer) unlocked(wait func()) {
+	w.mu.Unlock()
+	defer w.mu.Lock()
+	wait()
+}
