@@ -75,16 +75,20 @@ func (w *Writer) dispatch() {
 	if w.committing {
 		return
 	}
-	idle := len(w.writes) == 0
 	switch {
-	case w.goal == durability && idle && w.held.dirty.Len() == 0 && w.owesCommit:
+	case w.drained() && w.owesCommit:
 		w.startCommit(wholeFile)
 	case w.held.uncommittedCount == 0:
 	case w.held.uncommittedCount >= maxBuffers/2,
-		w.goal == room && idle && !w.held.hasRoom(),
+		w.goal == room && len(w.writes) == 0 && !w.held.hasRoom(),
 		w.goal != durability && w.held.uncommittedBytes >= uint64(w.opts.MaxBuffered/2):
 		w.startCommit(w.held.uncommittedSpan())
 	}
+}
+
+// drained reports whether Sync or Close waits, and every WRITE has been answered.
+func (w *Writer) drained() bool {
+	return w.goal == durability && len(w.writes) == 0 && w.held.dirty.Len() == 0
 }
 
 // nextToSend returns the lowest dirty buffer that overlaps no WRITE under way.
@@ -151,7 +155,7 @@ func (w *Writer) writeSucceeded(c *writeCall, res nfswrite.WriteResult) {
 	w.sawVerifier(res.Verifier, c.sent)
 	w.owesCommit = w.owesCommit || res.Committed < nfswrite.FileSync
 	end := c.Start + uint64(res.Count)
-	if end < c.End {
+	if b := w.held.before(end); b != nil && b.state == inFlight {
 		w.held.splitAt(end)
 	}
 	for _, b := range w.carried(c) {
@@ -185,7 +189,7 @@ func (w *Writer) startCommit(r nfswrite.Range) {
 	if r.Len() <= math.MaxUint32 {
 		count = uint32(r.Len())
 	}
-	sent, idle := w.now(), len(w.writes) == 0
+	sent, last := w.now(), w.drained()
 	w.committing = true
 
 	var res nfswrite.CommitResult
@@ -197,10 +201,7 @@ func (w *Writer) startCommit(r nfswrite.Range) {
 			w.callFailed(fmt.Errorf("COMMIT(%d, %d): %w", r.Start, count, err), w.commitFailures)
 			return
 		}
-		// Only a COMMIT that no WRITE overlapped settles every reply's metadata.
-		if r == wholeFile && idle && w.clock == sent {
-			w.owesCommit = false
-		}
+		w.owesCommit = w.owesCommit && !last
 		w.commitSucceeded(res.Verifier, sent)
 	})
 }
