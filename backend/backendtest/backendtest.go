@@ -1,0 +1,194 @@
+// Package backendtest tests backends, and makes them fail for the tests of others.
+//
+// [TestBackend] checks a backend against the contract of package backend, both
+// directly and under a Volume. [Inject] adds errors and delays to any backend.
+package backendtest
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"slices"
+	"time"
+
+	"github.com/nfswrite/nfswrite/backend"
+)
+
+// Harness is a backend to test, and what the checks cannot find out by themselves.
+// Only Backend is required.
+type Harness struct {
+	// Backend must be writable, with room for 16 MiB. The checks make files of
+	// their own, and remove them.
+	Backend backend.Backend
+
+	// NewID returns the id of a new file, for a backend that makes its own ids.
+	// The file may exist already, empty. By default the checks make ids up, some
+	// of them 128 bytes long or not fit to be file names.
+	NewID func() (backend.ID, error)
+
+	// Crash drops all or any part of what is not durable, as a power cut would,
+	// and returns the backend, reopened or the same one. Files may be open, with
+	// no call under way; they get no further call but Close. Without Crash,
+	// durability is not checked.
+	Crash func() (backend.Backend, error)
+
+	// SizeFollowsData asks for more than the RFCs do: a size is never durable
+	// ahead of its data, so a crash never leaves zeros in place of a write.
+	SizeFollowsData bool
+
+	// Capacity, if not zero, is a number of bytes that the backend cannot hold.
+	// A check writes that many, and expects an error.
+	Capacity uint64
+
+	// FixedSize is for a device, which has a size of at least 1 MiB that never
+	// changes. NewID may return the same one each time. The checks overwrite its
+	// first MiB. It implies NoShrink and NoRemove.
+	FixedSize bool
+	// NoShrink and NoRemove mean that the backend refuses to cut, or to remove, a
+	// file. The checks that need it are left out.
+	NoShrink, NoRemove bool
+	// NoStoredTimes means that times last only while a file is open.
+	NoStoredTimes bool
+
+	// Timeout limits each check. The default is one minute.
+	Timeout time.Duration
+}
+
+// Failure is a check that a backend did not pass.
+type Failure struct {
+	// Check is the name of the check: the behaviour that it expects.
+	Check string
+	// Err says what happened instead.
+	Err error
+}
+
+// Error returns the name of the check and what went wrong.
+func (f *Failure) Error() string { return fmt.Sprintf("check %q: %v", f.Check, f.Err) }
+
+// Unwrap returns f.Err.
+func (f *Failure) Unwrap() error { return f.Err }
+
+// TestBackend runs every check that applies, and returns nil if all pass.
+// Otherwise its error joins one [*Failure] for each that did not. A run writes
+// about 12 MiB, and makes about 100 syncs and 15 crashes. Clocks may be coarse,
+// and a very large offset may be refused with backend.ErrTooBig or EFBIG.
+//
+//	if err := backendtest.TestBackend(backendtest.Harness{Backend: b}); err != nil {
+//		t.Fatal(err)
+//	}
+func TestBackend(h Harness) error {
+	switch {
+	case h.Backend == nil:
+		return errors.New("backendtest: Harness.Backend is nil")
+	case backend.TraitsOf(h.Backend).ReadOnly:
+		return errors.New("backendtest: Harness.Backend is read-only")
+	case h.Timeout < 0:
+		return errors.New("backendtest: Harness.Timeout is negative")
+	}
+	var failures []error
+	for _, c := range slices.Concat(fileChecks, crashChecks, volumeChecks) {
+		if c.needs&^h.abilities() != 0 {
+			continue
+		}
+		goOn, err := c.runOn(&h)
+		if err != nil {
+			failures = append(failures, &Failure{Check: c.name, Err: err})
+		}
+		if !goOn {
+			break
+		}
+	}
+	return errors.Join(failures...)
+}
+
+// ability is a set of things that a check needs and some harnesses lack.
+type ability uint
+
+const (
+	growth ability = 1 << iota // files start empty, and there can be several
+	shrinking
+	removal
+	storedTimes
+	crashing
+	sizeFollowsData
+	filling
+)
+
+func (h *Harness) abilities() (all ability) {
+	for a, has := range map[ability]bool{
+		growth:          !h.FixedSize,
+		shrinking:       !h.FixedSize && !h.NoShrink,
+		removal:         !h.FixedSize && !h.NoRemove,
+		storedTimes:     !h.NoStoredTimes,
+		crashing:        h.Crash != nil,
+		sizeFollowsData: h.SizeFollowsData,
+		filling:         h.Capacity > 0,
+	} {
+		if has {
+			all |= a
+		}
+	}
+	return all
+}
+
+type check struct {
+	name  string
+	needs ability
+	run   func(*trial)
+}
+
+// runOn reports whether the backend is fit for more checks, and the verdict.
+func (c check) runOn(h *Harness) (goOn bool, err error) {
+	timeout := cmp.Or(h.Timeout, time.Minute)
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	t := &trial{Harness: h, ctx: ctx}
+	verdict := make(chan error, 1)
+	go func() {
+		err := catch(func() { c.run(t) })
+		verdict <- cmp.Or(err, catch(t.cleanUp))
+	}()
+	select {
+	case err = <-verdict:
+		if ctx.Err() == nil {
+			return h.Backend != nil, err
+		}
+	case <-ctx.Done():
+	}
+	return false, fmt.Errorf("it did not finish in %v, so the remaining checks were not run", timeout)
+}
+
+// abort is the panic that ends a check.
+type abort struct{ err error }
+
+func catch(run func()) (err error) {
+	defer func() {
+		switch cause := recover().(type) {
+		case nil:
+		case abort:
+			err = cause.err
+		default:
+			err = fmt.Errorf("panic: %v\n%s", cause, debug.Stack())
+		}
+	}()
+	run()
+	return nil
+}
+
+func failf(format string, args ...any) {
+	panic(abort{fmt.Errorf(format, args...)})
+}
+
+func expect(ok bool, format string, args ...any) {
+	if !ok {
+		failf(format, args...)
+	}
+}
+
+func must(err error, format string, args ...any) {
+	if err != nil {
+		failf("%s: %w", fmt.Sprintf(format, args...), err)
+	}
+}

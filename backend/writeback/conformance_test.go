@@ -1,0 +1,47 @@
+package writeback_test
+
+import (
+	"crypto/rand"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
+
+	"github.com/nfswrite/nfswrite/backend"
+	"github.com/nfswrite/nfswrite/backend/backendtest"
+	"github.com/nfswrite/nfswrite/backend/file"
+	"github.com/nfswrite/nfswrite/backend/mem"
+	"github.com/nfswrite/nfswrite/backend/writeback"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+func TestConformanceOverMem(t *testing.T) {
+	const capacity = 16 << 20
+	inner := mem.New(mem.Options{Capacity: capacity})
+	b := writeback.New(inner)
+	require.NoError(t, backendtest.TestBackend(backendtest.Harness{
+		Backend:  b,
+		Capacity: capacity,
+		Crash: func() (backend.Backend, error) {
+			b.Crash()
+			inner.Crash()
+			return b, nil
+		},
+	}))
+}
+
+func TestConformanceOverFiles(t *testing.T) {
+	dir, err := file.OpenDir(t.TempDir(), file.Options{})
+	require.NoError(t, err)
+	defer dir.Close()
+	b := writeback.New(dir)
+	require.NoError(t, backendtest.TestBackend(backendtest.Harness{
+		Backend: b,
+		NewID:   func() (backend.ID, error) { return dir.MakeFile(rand.Text(), 0o600) },
+		Crash: func() (backend.Backend, error) {
+			b.Crash()
+			return b, nil
+		},
+	}))
+}
