@@ -1,0 +1,252 @@
+package adapter
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"sync"
+	"time"
+
+	"github.com/nfswrite/nfswrite/backend"
+	"github.com/nfswrite/nfswrite/internal/sparse"
+)
+
+// file is an open Storage, and the attributes that it may not keep.
+type file struct {
+	backend *Backend
+	id      backend.ID
+	storage Storage
+
+	// calls is held around each call of storage: shared if that may overlap others.
+	calls sync.RWMutex
+
+	mu        sync.Mutex
+	attr      backend.Attr
+	sizeKnown bool // false after whatever may have changed the size unseen
+}
+
+// enter takes calls, and returns the function that releases it.
+func (f *file) enter() (leave func()) {
+	if f.backend.opts.Concurrent {
+		f.calls.RLock()
+		return f.calls.RUnlock
+	}
+	f.calls.Lock()
+	return f.calls.Unlock
+}
+
+func (f *file) change(apply func(attr *backend.Attr)) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	apply(&f.attr)
+}
+
+// doubt has the size read again if err may have cost the storage some data.
+func (f *file) doubt(err error) error {
+	if err != nil && !errors.Is(err, backend.ErrHeld) {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.sizeKnown = false
+	}
+	return err
+}
+
+func (f *file) load(ctx context.Context) error {
+	t := now()
+	f.attr = backend.Attr{Atime: t, Mtime: t, Ctime: t}
+	info, err := f.info()
+	switch {
+	case err != nil:
+		return err
+	case info != nil && info.IsDir():
+		return fmt.Errorf("file %q: %w", f.id, backend.ErrIsDir)
+	case info != nil && info.Mode().IsRegular() && !info.ModTime().IsZero():
+		f.attr.Mtime = info.ModTime()
+	}
+	_, err = f.Stat(ctx)
+	return err
+}
+
+// info returns nil if the storage has no Stat.
+func (f *file) info() (fs.FileInfo, error) {
+	if stater, ok := f.storage.(interface{ Stat() (fs.FileInfo, error) }); ok {
+		return stater.Stat()
+	}
+	return nil, nil
+}
+
+func (f *file) Stat(context.Context) (backend.Attr, error) {
+	if attr, known := f.cached(); known {
+		return attr, nil
+	}
+	f.calls.Lock()
+	defer f.calls.Unlock()
+	size, err := f.findSize()
+	if err != nil {
+		return backend.Attr{}, err
+	}
+	f.mu.Lock()
+	f.attr.Size, f.sizeKnown = size, true
+	f.mu.Unlock()
+	attr, _ := f.cached()
+	return attr, nil
+}
+
+func (f *file) cached() (attr backend.Attr, sizeKnown bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	attr = f.attr
+	attr.Used = attr.Size
+	return attr, f.sizeKnown
+}
+
+func (f *file) findSize() (uint64, error) {
+	if f.backend.opts.FixedSize > 0 {
+		return f.backend.maxSize(), nil
+	}
+	switch info, err := f.info(); {
+	case err != nil:
+		return 0, err
+	case info != nil && info.Mode().IsRegular(): // a device's Stat gives no size
+		return uint64(max(info.Size(), 0)), nil
+	}
+
+	// The size is from low to high. Double until a byte is missing, then bisect.
+	low, high := uint64(0), backend.MaxSize
+	var one [1]byte
+	for low < high {
+		offset := min(2*low, low+(high-low)/2)
+		switch n, err := f.storage.ReadAt(one[:], int64(offset)); {
+		case n == 1:
+			low = offset + 1
+		case isEnd(err):
+			high = offset
+		default:
+			return 0, fmt.Errorf("find the size of file %q: read at %d: %w", f.id, offset, err)
+		}
+	}
+	if low == backend.MaxSize {
+		return 0, fmt.Errorf("file %q has no end: return io.EOF from ReadAt, add Stat, or set adapter.Options.FixedSize", f.id)
+	}
+	return low, nil
+}
+
+// isEnd reports whether a short read met the end. Some storage returns no error
+// there, and some io.ErrUnexpectedEOF beyond it.
+func isEnd(err error) bool {
+	return err == nil || err == io.EOF || err == io.ErrUnexpectedEOF //nolint:errorlint // A wrapped EOF is a failure.
+}
+
+func (f *file) ReadAt(ctx context.Context, p []byte, offset uint64) (n int, err error) {
+	attr, err := f.Stat(ctx)
+	if err != nil {
+		return 0, err
+	}
+	want := int(min(uint64(len(p)), backend.Range{Start: offset, End: attr.Size}.Len()))
+	if want > 0 {
+		defer f.enter()()
+		n, err = f.storage.ReadAt(p[:want], int64(offset))
+	}
+	switch {
+	case n == len(p):
+		return n, nil
+	case n == want:
+		return n, io.EOF
+	case err == nil || err == io.EOF: //nolint:errorlint // A wrapped EOF is a failure.
+		if f.backend.opts.FixedSize > 0 {
+			return n, fmt.Errorf("file %q ends at %d, short of its fixed size", f.id, offset+uint64(n))
+		}
+		return n, f.doubt(io.EOF)
+	}
+	return n, err
+}
+
+func (f *file) WriteAt(_ context.Context, p []byte, offset uint64) (int, error) {
+	if err := sparse.CheckEnd(offset, len(p), f.backend.maxSize()); err != nil {
+		return 0, err
+	}
+	defer f.enter()()
+	n, err := f.write(p, offset)
+	if n > 0 {
+		f.change(func(attr *backend.Attr) {
+			attr.Size = max(attr.Size, offset+uint64(n))
+			attr.Mtime = now()
+			attr.Ctime = attr.Mtime
+		})
+	}
+	return n, f.doubt(err)
+}
+
+func (f *file) write(p []byte, offset uint64) (int, error) {
+	n, err := f.storage.WriteAt(p, int64(offset))
+	if err == nil && n < len(p) {
+		err = backend.Held(io.ErrShortWrite)
+	}
+	return n, err
+}
+
+func (f *file) Sync(context.Context, []backend.Range, backend.Stable) error {
+	defer f.enter()()
+	return f.doubt(f.storage.Sync())
+}
+
+func (f *file) SetAttr(ctx context.Context, update backend.Update) error {
+	next, err := f.Stat(ctx)
+	if err != nil {
+		return backend.Held(err)
+	}
+	defer f.enter()()
+	next.Ctime = now()
+	if update.Resize {
+		if err := f.resize(next.Size, update.Size); err != nil {
+			return f.doubt(err)
+		}
+		next.Size, next.Mtime = update.Size, next.Ctime
+		f.change(func(attr *backend.Attr) { *attr = next })
+	}
+	if !update.Atime.IsZero() {
+		next.Atime = update.Atime
+	}
+	if !update.Mtime.IsZero() {
+		next.Mtime = update.Mtime
+	}
+	if chtimes := f.backend.opts.Chtimes; chtimes != nil {
+		if err := chtimes(f.id, next.Atime, next.Mtime); err != nil {
+			return backend.Held(err)
+		}
+	}
+	f.change(func(attr *backend.Attr) { *attr = next })
+	return nil
+}
+
+func (f *file) resize(from, to uint64) error {
+	if to == from {
+		return nil
+	}
+	if err := sparse.CheckEnd(to, 0, f.backend.maxSize()); err != nil {
+		return err
+	}
+	truncater, canTruncate := f.storage.(interface{ Truncate(size int64) error })
+	switch {
+	case f.backend.opts.FixedSize > 0:
+		return unsupported("cannot cut file %q to %d bytes: its size is fixed at %d", f.id, to, from)
+	case canTruncate:
+		return truncater.Truncate(int64(to))
+	case to < from:
+		return unsupported("cannot cut file %q to %d bytes: %T has no Truncate method", f.id, to, f.storage)
+	}
+	_, err := f.write([]byte{0}, to-1)
+	return err
+}
+
+func (f *file) Close() error {
+	b := f.backend
+	b.mu.Lock()
+	delete(b.open, f.id)
+	b.mu.Unlock()
+	return b.release(f.storage)
+}
+
+func now() time.Time { return time.Now().Round(0) }
