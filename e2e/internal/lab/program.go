@@ -1,0 +1,42 @@
+//go:build linux
+
+package lab
+
+import (
+	"slices"
+	"strconv"
+)
+
+// Program says how to run a server.
+type Program struct {
+	// Command returns the command line that serves dir at 127.0.0.1:port. The
+	// next port is free too.
+	Command func(dir string, port int) []string
+	// Env is added to the environment.
+	Env []string
+	// UID is the user and group to run as.
+	UID uint32
+	// Export is the path to mount.
+	Export string
+	// MountOnNextPort says that the MOUNT service does not share the NFS port.
+	MountOnNextPort bool
+}
+
+// Example is a [Binary] that takes -listen and -dir, with any other flags.
+func Example(binary string, flags ...string) Program {
+	return Program{Export: "/", Command: func(dir string, port int) []string {
+		return slices.Concat([]string{Binary(binary), "-listen", address(port), "-dir", dir}, flags)
+	}}
+}
+
+// GoNFS is willscott/go-nfs as published, which never syncs.
+func GoNFS() Program { return Example("stock-gonfs") }
+
+// Ganesha is Debian's NFS-Ganesha, serving versions 3 and 4.
+func Ganesha() Program {
+	return Program{Export: "/export", MountOnNextPort: true, Command: func(dir string, port int) []string {
+		return []string{Binary("ganesha"), dir, strconv.Itoa(port)}
+	}}
+}
+
+func address(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
