@@ -1,0 +1,19 @@
+package nfswritetest
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/require"
+)
+
+// Shrink shrinks a schedule under which client fails.
+func Shrink(t *testing.T, want []byte, client Client, schedule string) (f *Failure) {
+	t.Helper()
+	opts, err := Options{}.resolve()
+	require.NoError(t, err)
+	c := &checker{t: t, want: want, client: client, opts: opts}
+	c.healthy, err = c.try(nil)
+	require.NoError(t, err)
+	require.ErrorAs(t, c.replay(schedule), &f)
+	return c.shrink(f)
+}
