@@ -71,9 +71,11 @@ func (f *Failure) Error() string { return fmt.Sprintf("check %q: %v", f.Check, f
 func (f *Failure) Unwrap() error { return f.Err }
 
 // TestBackend runs every check that applies, and returns nil if all pass.
-// Otherwise its error joins one [*Failure] for each that did not. A run writes
-// about 12 MiB, and makes about 100 syncs and 15 crashes. Clocks may be coarse,
-// and a very large offset may be refused with backend.ErrTooBig or EFBIG.
+// Otherwise its error joins one [*Failure] for each that did not. A hang, or a
+// panic in a call that a check made itself, is a failure that ends the run.
+//
+// A run writes about 12 MiB, and makes about 100 syncs and 15 crashes. Clocks may
+// be coarse, and a very large offset may be refused with backend.ErrTooBig or EFBIG.
 //
 //	if err := backendtest.TestBackend(backendtest.Harness{Backend: b}); err != nil {
 //		t.Fatal(err)
@@ -148,17 +150,23 @@ func (c check) runOn(h *Harness) (goOn bool, err error) {
 	verdict := make(chan error, 1)
 	go func() {
 		err := catch(func() { c.run(t) })
-		verdict <- cmp.Or(err, catch(t.cleanUp))
+		if !errors.Is(err, errPanic) {
+			err = cmp.Or(err, catch(t.cleanUp))
+		}
+		verdict <- err
 	}()
 	select {
 	case err = <-verdict:
 		if ctx.Err() == nil {
-			return h.Backend != nil, err
+			return h.Backend != nil && !errors.Is(err, errPanic), err
 		}
 	case <-ctx.Done():
 	}
 	return false, fmt.Errorf("it did not finish in %v, so the remaining checks were not run", timeout)
 }
+
+// errPanic ends the run: the backend may have been left with a lock held.
+var errPanic = errors.New("panic")
 
 // abort is the panic that ends a check.
 type abort struct{ err error }
@@ -170,7 +178,7 @@ func catch(run func()) (err error) {
 		case abort:
 			err = cause.err
 		default:
-			err = fmt.Errorf("panic: %v\n%s", cause, debug.Stack())
+			err = fmt.Errorf("%w: %v\n%s", errPanic, cause, debug.Stack())
 		}
 	}()
 	run()
