@@ -67,12 +67,5 @@ func (s *store) roundTrip(ctx context.Context, proc uint32, encode func([]byte) 
 	if err := wire.CheckHandle(s.handle, MaxHandle); err != nil {
 		return err
 	}
-	args := wire.Buffer()
-	defer wire.Recycle(args)
-	*args = encode(*args)
-	result, err := s.call(ctx, proc, *args)
-	if err == nil {
-		_, err = decode(result)
-	}
-	return err
+	return wire.RoundTrip(ctx, s.call, proc, encode, decode)
 }
