@@ -1,6 +1,7 @@
 package nfswrite
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math"
@@ -97,6 +98,7 @@ type groupSync struct {
 	taken      rangeSet  // the extents that it covers, once it has started
 	dirtySince time.Time // when the oldest of them was written
 	failures   failures  // the file's, when it ended
+	err        error     // set if it does not count
 }
 
 // syncState is a file's syncs: at most one running, and one gathering callers.
@@ -127,7 +129,8 @@ func (v *Volume) syncRange(ctx context.Context, f *openFile, r Range, level Stab
 	if err := v.wait(ctx, s.done); err != nil {
 		return Unstable, err
 	}
-	return max(level, s.level), s.failures.since(failures)
+	// A caller can join a sync that has failed and not yet ended.
+	return max(level, s.level), cmp.Or(s.failures.since(failures), s.err)
 }
 
 // requestSync returns f's next sync, widened to cover r at level.
@@ -190,9 +193,9 @@ func (v *Volume) runSync(f *openFile) {
 	_ = v.waitUntil(context.Background(), &f.changed, func() bool { return f.unjudged == 0 })
 
 	f.running = nil
-	if err := f.failures.since(failures); err != nil {
+	if s.err = f.failures.since(failures); s.err != nil {
 		v.giveBack(f, s)
-		v.flushFailed(f, err)
+		v.flushFailed(f, s.err)
 	} else {
 		f.flushSucceeded()
 	}

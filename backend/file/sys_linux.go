@@ -113,6 +113,13 @@ func identify(root *os.Root, name string) (backend.ID, fs.FileInfo, error) {
 	return identifyOpen(f)
 }
 
+// digest shortens the kernel's file handle to the generation in an id.
+func digest(handle []byte) uint64 {
+	h := fnv.New64a()
+	h.Write(handle)
+	return h.Sum64()
+}
+
 // handleOnlyToCompare is AT_HANDLE_FID, with which overlayfs gives a handle too.
 const handleOnlyToCompare = 0x200
 
@@ -127,9 +134,7 @@ func identifyOpen(f *os.File) (backend.ID, fs.FileInfo, error) {
 	for _, flag := range [...]int{0, handleOnlyToCompare} {
 		handle, _, err := unix.NameToHandleAt(int(f.Fd()), "", unix.AT_EMPTY_PATH|flag)
 		if err == nil {
-			digest := fnv.New64a()
-			digest.Write(handle.Bytes())
-			return makeID(st.Ino, digest.Sum64()), info, nil
+			return makeID(st.Ino, digest(handle.Bytes())), info, nil
 		}
 		if errors.Is(err, unix.ENOMEM) {
 			return "", nil, &fs.PathError{Op: "identify", Path: f.Name(), Err: err}
