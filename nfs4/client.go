@@ -53,7 +53,7 @@ func (s *State) SetClientID(who Client) (id ClientID, confirm [8]byte, err error
 	if earlier := s.unconfirmed[who.Name]; earlier != nil {
 		s.dropClient(earlier)
 	}
-	rand.Read(confirm[:]) //nolint:errcheck // It never fails.
+	_, _ = rand.Read(confirm[:]) // it never fails
 	if c == nil || c.Client != who {
 		if err := s.makeRoom(recordsFor(who.Name, who.Principal)); err != nil {
 			return 0, [8]byte{}, err

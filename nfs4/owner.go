@@ -162,19 +162,28 @@ func (s *State) newOwner(c *client, key ownerKey) *owner {
 
 // retire frees an owner that has no state. A confirmed open-owner stays for one
 // lease, to answer a retransmitted CLOSE and to spare the next OPEN its confirmation.
+// An open that is not confirmed lasts as long.
 func (s *State) retire(o *owner) {
 	switch {
-	case o.busy || o.dropped || o.idle != nil || len(o.entries) > 0:
-	case o.confirmed:
-		o.idle, o.idleSince = s.idleOwners.PushBack(o), s.now
-	default:
+	case o.busy || o.dropped:
+	case len(o.entries) == 0 && o.confirmed:
+		s.enterIdle(o, &s.idleOwners)
+	case len(o.entries) == 0:
 		s.dropOwner(o)
+	case o.kind == kindOpen && !o.confirmed:
+		s.enterIdle(o, &s.unconfirmedOwners)
 	}
+}
+
+func (s *State) enterIdle(o *owner, owners *list.List) {
+	s.leaveIdle(o)
+	o.idle, o.idleSince = owners.PushBack(o), s.now
 }
 
 func (s *State) leaveIdle(o *owner) {
 	if o.idle != nil {
-		s.idleOwners.Remove(o.idle)
+		s.idleOwners.Remove(o.idle) // only the list that has it acts
+		s.unconfirmedOwners.Remove(o.idle)
 		o.idle = nil
 	}
 }

@@ -57,9 +57,11 @@ type State struct {
 	confirmed   map[string]*client
 	unconfirmed map[string]*client
 	leases      list.List // of *client, the first to expire first
-	idleOwners  list.List // of *owner, likewise
 	entries     map[uint64]*entry
 	files       map[nfswrite.ID]*file
+
+	// These are lists of *owner, the first to expire first.
+	idleOwners, unconfirmedOwners list.List
 
 	holds, spareHolds []*hold
 	claims            []*claim
@@ -132,7 +134,12 @@ func (s *State) lock() {
 		}
 		s.dropClient(c)
 	}
-	for first := s.idleOwners.Front(); first != nil; first = s.idleOwners.Front() {
+	s.expireOwners(&s.idleOwners)
+	s.expireOwners(&s.unconfirmedOwners)
+}
+
+func (s *State) expireOwners(owners *list.List) {
+	for first := owners.Front(); first != nil; first = owners.Front() {
 		o := first.Value.(*owner)
 		if s.now-o.idleSince <= s.opts.Lease {
 			break
