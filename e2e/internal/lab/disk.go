@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"testing"
 
@@ -48,7 +49,8 @@ func NewDisk(t testing.TB, mebibytes int64) *Disk {
 	require.NoError(t, unix.Fallocate(int(image.Fd()), 0, 0, d.firstFreeBlock()*blockSize))
 
 	t.Cleanup(d.unmount)
-	d.mount()
+	// A loop device that mount sets up is freed with its last user, even if the test is killed.
+	d.mount("-o", "loop", d.image())
 	return d
 }
 
@@ -63,11 +65,11 @@ func (d *Disk) firstFreeBlock() int64 {
 	return block
 }
 
-func (d *Disk) mount() {
+func (d *Disk) mount(source ...string) {
 	d.t.Helper()
 	// The last two options keep ext4 from flushing by itself, which would hide a missing sync.
-	// A loop device that mount sets up is freed with the mount, even if the test is killed.
-	Run(d.t, "mount", "-t", "ext4", "-o", "loop,errors=continue,commit=600,noauto_da_alloc", d.image(), d.Dir)
+	options := []string{"-t", "ext4", "-o", "errors=continue,commit=600,noauto_da_alloc"}
+	Run(d.t, "mount", slices.Concat(options, source, []string{d.Dir})...)
 	var stat unix.Stat_t
 	require.NoError(d.t, unix.Stat(d.Dir, &stat))
 	d.device = stat.Dev
@@ -89,8 +91,20 @@ func (d *Disk) unmount() {
 // Remount mounts the disk afresh, with nothing cached. No server may be using it.
 func (d *Disk) Remount() {
 	d.t.Helper()
+	// Held open, the device keeps its number, which some servers put in their handles.
+	device, err := os.Open("/dev/" + d.deviceName())
+	require.NoError(d.t, err)
+	defer device.Close()
 	d.unmount()
-	d.mount()
+	require.NoError(d.t, unix.IoctlSetInt(int(device.Fd()), unix.BLKFLSBUF, 0))
+	d.mount(device.Name())
+}
+
+func (d *Disk) deviceName() string {
+	d.t.Helper()
+	path, err := os.Readlink(fmt.Sprintf("/sys/dev/block/%d:%d", unix.Major(d.device), unix.Minor(d.device)))
+	require.NoError(d.t, err)
+	return filepath.Base(path)
 }
 
 // Sync makes all that is on the disk durable.
@@ -164,4 +178,12 @@ func (d *Disk) Break() {
 func (d *Disk) Heal() {
 	d.t.Helper()
 	require.NoError(d.t, os.Truncate(d.filler(), 0))
+}
+
+// HasFailed reports whether ext4 has seen a write fail since it was mounted.
+func (d *Disk) HasFailed() bool {
+	d.t.Helper()
+	warnings, err := os.ReadFile(filepath.Join("/sys/fs/ext4", d.deviceName(), "warning_count"))
+	require.NoError(d.t, err)
+	return string(warnings) != "0\n"
 }
