@@ -40,6 +40,11 @@ var (
 	ballast    = make([]byte, 1<<20)
 )
 
+// reporter is a *testing.T or a *rapid.T, used from any goroutine.
+type reporter interface {
+	Errorf(format string, args ...any)
+}
+
 type op string
 
 const (
@@ -74,7 +79,7 @@ type hookKey struct {
 // disk is a backend whose calls a test can hold back or fail. Each file has a
 // mem.Backend of its own, so that one can lose data while the others keep theirs.
 type disk struct {
-	t        assert.TestingT
+	t        reporter
 	traits   backend.Traits
 	capacity uint64
 
@@ -87,7 +92,7 @@ type disk struct {
 	open   int
 }
 
-func newDisk(t assert.TestingT) *disk {
+func newDisk(t reporter) *disk {
 	return &disk{
 		t: t, files: map[nfswrite.ID]*mem.Backend{}, once: map[hookKey][]hook{},
 		calls: map[op][]call{}, active: map[hookKey]int{},
@@ -126,7 +131,7 @@ func (d *disk) do(c call) error {
 	d.mu.Lock()
 	for _, other := range conflicts[c.op] {
 		if d.active[hookKey{other, c.id}] > 0 {
-			assert.Failf(d.t, "the Volume broke its promise", "%s overlaps %s on %s", c.op, other, c.id)
+			d.t.Errorf("%s overlaps %s on %s", c.op, other, c.id)
 		}
 	}
 	d.active[key]++
@@ -212,13 +217,14 @@ func (d *disk) crash() error {
 // durable returns the start of the file, and its attributes, after a power cut now.
 func (d *disk) durable(id nfswrite.ID) ([]byte, nfswrite.Attr) {
 	f, err := d.storage(id).Durable().Open(ctx, id)
-	if !assert.NoError(d.t, err) {
+	if err != nil {
+		d.t.Errorf("%s would not survive a power cut: %v", id, err)
 		return nil, nfswrite.Attr{}
 	}
 	attr, _ := f.Stat(ctx)
 	data := make([]byte, min(attr.Size, 1<<20))
-	if _, err := f.ReadAt(ctx, data, 0); !errors.Is(err, io.EOF) {
-		assert.NoError(d.t, err)
+	if _, err := f.ReadAt(ctx, data, 0); err != nil && !errors.Is(err, io.EOF) {
+		d.t.Errorf("read %s: %v", id, err)
 	}
 	return data, attr
 }
