@@ -5,7 +5,8 @@
 //
 //	Truncate(size int64) error  without it, a file can grow but not shrink
 //	Stat() (fs.FileInfo, error) without it, opening a file finds its size by up to
-//	                            126 reads of one byte, and its mtime is that moment
+//	                            126 reads of one byte, and its mtime is that moment;
+//	                            the size is found again only after an error
 //	Close() error               called when the Volume is done with the file
 //	Options.Remove              without it, no file can be removed
 //	Options.Chtimes             without it, a time that a client sets lasts only

@@ -205,3 +205,16 @@ func TestMissingStorageIsAnError(t *testing.T) {
 	require.ErrorContains(t, adapter.New[*bare](nil, adapter.Options{}).Create(t.Context(), "f"), "no function")
 	require.ErrorContains(t, adapter.Single("f", nil, adapter.Options{}).Create(t.Context(), "f"), "is nil")
 }
+
+func TestSizeFollowsADeclaredLoss(t *testing.T) {
+	dir := t.TempDir()
+	volume := serve(t, onFiles(dir))
+	f := volume.File("f")
+	require.NoError(t, f.Create(t.Context()))
+	_, err := f.Write(t.Context(), 0, []byte("hello"), nfswrite.Unstable)
+	require.NoError(t, err)
+	require.NoError(t, volume.DeclareLoss(t.Context(), "test", func() error { return os.Truncate(filepath.Join(dir, "f"), 2) }))
+	attr, err := f.Attr(t.Context())
+	require.NoError(t, err)
+	require.EqualValues(t, 2, attr.Size)
+}

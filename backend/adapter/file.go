@@ -18,6 +18,8 @@ type file struct {
 	backend *Backend
 	id      backend.ID
 	storage Storage
+	// tellsSize means that the storage's Stat has the size, so none is cached.
+	tellsSize bool
 
 	// calls is held around each call of storage: shared if that may overlap others.
 	calls sync.RWMutex
@@ -62,8 +64,11 @@ func (f *file) load(ctx context.Context) error {
 		return err
 	case info != nil && info.IsDir():
 		return fmt.Errorf("file %q: %w", f.id, backend.ErrIsDir)
-	case info != nil && info.Mode().IsRegular() && !info.ModTime().IsZero():
-		f.attr.Mtime = info.ModTime()
+	case info != nil && info.Mode().IsRegular(): // a device's Stat gives no size
+		f.tellsSize = f.backend.opts.FixedSize == 0
+		if !info.ModTime().IsZero() {
+			f.attr.Mtime = info.ModTime()
+		}
 	}
 	_, err = f.Stat(ctx)
 	return err
@@ -78,6 +83,9 @@ func (f *file) info() (fs.FileInfo, error) {
 }
 
 func (f *file) Stat(context.Context) (backend.Attr, error) {
+	if f.tellsSize {
+		return f.statStorage()
+	}
 	if attr, known := f.cached(); known {
 		return attr, nil
 	}
@@ -94,6 +102,18 @@ func (f *file) Stat(context.Context) (backend.Attr, error) {
 	return attr, nil
 }
 
+func (f *file) statStorage() (backend.Attr, error) {
+	defer f.enter()()
+	info, err := f.info()
+	if err != nil {
+		return backend.Attr{}, err
+	}
+	attr, _ := f.cached()
+	attr.Size = uint64(max(info.Size(), 0))
+	attr.Used = attr.Size
+	return attr, nil
+}
+
 func (f *file) cached() (attr backend.Attr, sizeKnown bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -106,13 +126,6 @@ func (f *file) findSize() (uint64, error) {
 	if f.backend.opts.FixedSize > 0 {
 		return f.backend.maxSize(), nil
 	}
-	switch info, err := f.info(); {
-	case err != nil:
-		return 0, err
-	case info != nil && info.Mode().IsRegular(): // a device's Stat gives no size
-		return uint64(max(info.Size(), 0)), nil
-	}
-
 	// The size is from low to high. Double until a byte is missing, then bisect.
 	low, high := uint64(0), backend.MaxSize
 	var one [1]byte

@@ -3,6 +3,7 @@ package backendtest
 import (
 	"bytes"
 	"cmp"
+	"math/rand/v2"
 	"slices"
 	"sync"
 
@@ -22,16 +23,25 @@ type model struct {
 	writes  int
 }
 
-// pattern returns bytes that are never zero, and differ from write to write and
-// from place to place.
+// noise has a prime length, so that it repeats at no power of two. It holds
+// neither zero nor what scribble writes.
+var noise = sync.OnceValue(func() []byte {
+	random, p := rand.New(rand.NewPCG(1, 1)), make([]byte, 65521)
+	for i := range p {
+		p[i] = byte(1 + random.IntN(254))
+	}
+	return p
+})
+
+// pattern returns bytes that differ from write to write and from place to place.
 func (m *model) pattern(length int) []byte {
 	m.mu.Lock()
 	m.writes++
-	seed := m.writes * 37
+	from := m.writes * 7919 % len(noise())
 	m.mu.Unlock()
 	p := make([]byte, length)
-	for i := range p {
-		p[i] = byte(1 + (seed+i+i>>8+i>>16)%251)
+	for n := copy(p, noise()[from:]); n < length; {
+		n += copy(p[n:], noise())
 	}
 	return p
 }
@@ -123,8 +133,8 @@ func firstDifference(got, want []byte) int {
 
 // scribble is what a caller that reuses its buffer does.
 func scribble(p []byte) []byte {
-	for i := range p {
-		p[i] = 0xFF
+	for n := copy(p, "\xff"); n < len(p); {
+		n += copy(p[n:], p[:n])
 	}
 	return p
 }

@@ -136,6 +136,8 @@ func (f *file) writeOut(ctx context.Context, s *flush) error {
 func (f *file) nextRun(s *flush) (sparse.Extent, bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	f.backend.merges <- struct{}{}
+	defer func() { <-f.backend.merges }()
 	return s.buffers.Join(s.reached)
 }
 

@@ -33,12 +33,18 @@ import (
 	"github.com/nfswrite/nfswrite/backend"
 )
 
-const defaultBudget = 256 << 20
+const (
+	defaultBudget = 256 << 20
+	// maxMerges limits the runs being merged at once, each of which is in memory
+	// twice. A full budget starts the flush of every file at the same moment.
+	maxMerges = 2
+)
 
 // Backend buffers the writes to another backend. It is safe for concurrent use.
 type Backend struct {
 	inner  backend.Backend
 	traits backend.Traits
+	merges chan struct{} // a semaphore
 
 	mu   sync.Mutex
 	open map[backend.ID]*file
@@ -56,6 +62,7 @@ func New(inner backend.Backend) *Backend {
 	return &Backend{
 		inner:  inner,
 		traits: backend.Traits{ReadOnly: traits.ReadOnly, MaxFileSize: traits.MaxFileSize, Budget: defaultBudget},
+		merges: make(chan struct{}, maxMerges),
 		open:   map[backend.ID]*file{},
 	}
 }
