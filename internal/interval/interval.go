@@ -3,7 +3,7 @@
 // B-tree library has no place for.
 package interval
 
-import "math/rand/v2"
+import "hash/maphash"
 
 // Span is the bytes from First to Last, both included, so that it can hold the
 // byte at 2^64-1.
@@ -18,10 +18,15 @@ type Node[T any] struct {
 	Value T
 
 	left, right *Node[T]
-	highest     uint64
-	serial      uint64 // orders nodes with the same First
-	priority    uint32
+	// highest is the highest Last in the subtree. leftHighest is left's, copied so
+	// that a search reads one cache line at each level.
+	highest, leftHighest uint64
+	serial               uint64 // orders nodes with the same First
 }
+
+var seed = maphash.MakeSeed()
+
+func (n *Node[T]) priority() uint64 { return maphash.Comparable(seed, n.serial) }
 
 // Tree is a set of nodes. The zero value is empty.
 type Tree[T any] struct {
@@ -35,7 +40,7 @@ func (t *Tree[T]) Empty() bool { return t.root == nil }
 // Insert adds a node.
 func (t *Tree[T]) Insert(s Span, value T) *Node[T] {
 	t.serial++
-	n := &Node[T]{Span: s, Value: value, highest: s.Last, serial: t.serial, priority: rand.Uint32()}
+	n := &Node[T]{Span: s, Value: value, highest: s.Last, serial: t.serial}
 	before, after := t.root.split(n)
 	t.root = join(join(before, n), after)
 	return n
@@ -54,7 +59,7 @@ func (n *Node[T]) find(s Span, accept func(T) bool) *Node[T] {
 			n = n.left
 			continue
 		}
-		if n.left != nil && n.left.highest >= s.First {
+		if n.left != nil && n.leftHighest >= s.First {
 			if found := n.left.find(s, accept); found != nil {
 				return found
 			}
@@ -74,7 +79,8 @@ func (n *Node[T]) before(other *Node[T]) bool {
 func (n *Node[T]) update() *Node[T] {
 	n.highest = n.Last
 	if n.left != nil {
-		n.highest = max(n.highest, n.left.highest)
+		n.leftHighest = n.left.highest
+		n.highest = max(n.highest, n.leftHighest)
 	}
 	if n.right != nil {
 		n.highest = max(n.highest, n.right.highest)
@@ -100,7 +106,7 @@ func join[T any](before, after *Node[T]) *Node[T] {
 		return after
 	case after == nil:
 		return before
-	case before.priority > after.priority:
+	case before.priority() > after.priority():
 		before.right = join(before.right, after)
 		return before.update()
 	}
