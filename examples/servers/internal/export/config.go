@@ -1,0 +1,67 @@
+package export
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"strings"
+)
+
+// Config is the flags of a server.
+type Config struct {
+	Listen, Dir, Backend, Metrics string
+	Lose, Wtmax                   uint
+	Verbose                       bool
+}
+
+const maxWtmax = 64 << 20
+
+// ParseFlags reads a command line. It has printed any error that it returns.
+func ParseFlags(name string, args []string, output io.Writer) (Config, error) {
+	var c Config
+	flags := flag.NewFlagSet(name, flag.ContinueOnError)
+	flags.SetOutput(output)
+	flags.StringVar(&c.Listen, "listen", "127.0.0.1:12049", "TCP `address`; port 0 picks one. Whoever can connect can claim to be root")
+	flags.StringVar(&c.Dir, "dir", "", "`directory` to serve, created if missing (required)")
+	flags.StringVar(&c.Backend, "backend", "", "where the data is kept: "+strings.Join(backendNames(), ", ")+" (default file)")
+	flags.StringVar(&c.Metrics, "metrics", "", "`address` for Prometheus at /metrics and pprof at /debug/pprof/ (default off)")
+	flags.UintVar(&c.Lose, "lose", 0, "drop all uncommitted data before each of the first `N` COMMITs that have some; implies -backend writeback")
+	flags.UintVar(&c.Wtmax, "wtmax", 0, "take at most `N` bytes of a WRITE, while advertising more")
+	flags.BoolVar(&c.Verbose, "v", false, "log each call")
+	if err := flags.Parse(args); err != nil {
+		return c, err
+	}
+	err := c.check()
+	if flags.NArg() > 0 {
+		err = fmt.Errorf("unexpected argument %q", flags.Arg(0))
+	}
+	if err != nil {
+		_, _ = fmt.Fprintf(output, "%s: %v\n", name, err)
+		flags.Usage()
+	}
+	return c, err
+}
+
+func (c Config) check() error {
+	switch {
+	case c.Dir == "":
+		return errors.New("-dir is required")
+	case c.Lose > 0 && c.backend() != "writeback":
+		return fmt.Errorf("-lose needs -backend writeback, not %s", c.Backend)
+	case c.Wtmax > maxWtmax:
+		return fmt.Errorf("-wtmax is %d, above %d", c.Wtmax, maxWtmax)
+	}
+	_, _, err := findBackend(c.backend())
+	return err
+}
+
+func (c Config) backend() string {
+	switch {
+	case c.Backend != "":
+		return c.Backend
+	case c.Lose > 0:
+		return "writeback"
+	}
+	return "file"
+}

@@ -1,0 +1,5 @@
+//go:build !unix
+
+package export
+
+func descriptorLimit() int { return 1 << 20 }

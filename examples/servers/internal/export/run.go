@@ -1,0 +1,106 @@
+package export
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+)
+
+// Server is a protocol's server.
+type Server interface {
+	// Serve accepts connections until Close.
+	Serve(net.Listener) error
+	// Close drops the listener and the connections, and waits for the calls under way.
+	Close(context.Context) error
+}
+
+// Protocol is what one example server adds.
+type Protocol struct {
+	// Name is the command's name.
+	Name string
+	// MountOptions is for the mount command that is printed. PORT stands for the port.
+	MountOptions string
+	NewServer    func(*Export) (Server, error)
+}
+
+// Main runs a server until SIGINT or SIGTERM, and exits: with 0 if all was
+// flushed, 2 for a bad command line, or else 1. A second signal kills it.
+func Main(p Protocol) {
+	config, err := ParseFlags(p.Name, os.Args[1:], os.Stderr)
+	if errors.Is(err, flag.ErrHelp) {
+		return
+	}
+	if err != nil {
+		os.Exit(2)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop)
+	if err := Run(ctx, p, config, os.Stdout, os.Stderr); err != nil {
+		fmt.Fprintf(os.Stderr, "%s: %v\n", p.Name, err)
+		os.Exit(1)
+	}
+}
+
+// Run serves until ctx ends, then flushes.
+func Run(ctx context.Context, p Protocol, config Config, stdout, stderr io.Writer) (err error) {
+	level := slog.LevelInfo
+	if config.Verbose {
+		level = slog.LevelDebug
+	}
+	listener, err := net.Listen("tcp", config.Listen)
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+	e, err := Open(ctx, config, slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: level})))
+	if err != nil {
+		return err
+	}
+	closing := context.WithoutCancel(ctx)
+	defer func() { err = errors.Join(err, e.Close(closing)) }()
+	server, err := p.NewServer(e)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, server.Close(closing)) }()
+
+	banner := fmt.Sprintf("%s: serving %s, listening on %s\n%s\n", p.Name, config.Dir, listener.Addr(), p.mountCommand(listener.Addr()))
+	if config.Metrics != "" {
+		address, stop, err := serveMetrics(config.Metrics, e.Volume())
+		if err != nil {
+			return fmt.Errorf("-metrics: %w", err)
+		}
+		defer stop()
+		banner += fmt.Sprintf("metrics at http://%s/metrics\n", address)
+	}
+	if tcp, _ := listener.Addr().(*net.TCPAddr); !tcp.IP.IsLoopback() {
+		e.Logger.Warn("AUTH_SYS is not authentication: whoever can reach this address can read and change every file")
+	}
+	failed := make(chan error, 1)
+	go func() { failed <- server.Serve(listener) }()
+	_, _ = io.WriteString(stdout, banner)
+	select {
+	case <-ctx.Done():
+		return nil
+	case err := <-failed:
+		return err
+	}
+}
+
+func (p Protocol) mountCommand(address net.Addr) string {
+	host, port, _ := net.SplitHostPort(address.String())
+	if net.ParseIP(host).IsUnspecified() {
+		host = "127.0.0.1"
+	} else if strings.Contains(host, ":") {
+		host = "[" + host + "]"
+	}
+	return fmt.Sprintf("sudo mount -t nfs -o %s %s:/ /mnt", strings.ReplaceAll(p.MountOptions, "PORT", port), host)
+}

@@ -1,0 +1,24 @@
+// Command nfs3 serves a directory over NFSv3, with MOUNT on the same port.
+//
+//	go run ./examples/servers/nfs3 -listen 127.0.0.1:12049 -dir DIR
+package main
+
+import (
+	"github.com/nfswrite/nfswrite/examples/servers/internal/export"
+	"github.com/nfswrite/nfswrite/gonfs"
+)
+
+func main() {
+	export.Main(export.Protocol{
+		Name:         "nfs3",
+		MountOptions: "vers=3,proto=tcp,port=PORT,mountport=PORT,nolock",
+		NewServer: func(e *export.Export) (export.Server, error) {
+			return gonfs.NewServer(e.Tree, gonfs.Options{
+				MaxConnections:     e.MaxConnections,
+				AdvertisedMaxWrite: e.MaxWrite,
+				Authorize:          e.InjectFaults,
+				Logger:             e.Logger,
+			})
+		},
+	})
+}

@@ -1,0 +1,225 @@
+package tree
+
+import (
+	"context"
+	"errors"
+	"hash/fnv"
+	"io/fs"
+	"os"
+	"time"
+
+	"github.com/nfswrite/nfswrite"
+	nfs "github.com/willscott/go-nfs"
+
+	"github.com/nfswrite/nfswrite/nfs3"
+)
+
+// NewFile says what [Tree.Create] is to make.
+type NewFile struct {
+	Type nfs3.FileType
+	// Attr is its first attributes. The default mode is 0644, or 0755 for a directory.
+	Attr Change
+	// Unchecked accepts a regular file that exists, and then sets only its size.
+	Unchecked bool
+	// Verifier, unless empty, makes the create of a regular file exclusive: a repeat
+	// succeeds. It is kept in the file's mtime, which the client then sets.
+	Verifier []byte
+	// Target is where a symlink leads.
+	Target string
+	// Major and Minor are the number of a device.
+	Major, Minor uint32
+}
+
+// Create makes a file of any type under name in dir. Devices, sockets and FIFOs
+// need the Handler's Change to be an nfs.UnixChange.
+func (t *Tree) Create(ctx context.Context, who nfs3.Credentials, dir nfswrite.ID, name string, spec NewFile) (o nfs3.Object, err error) {
+	err = t.locks.change(ctx, t.locks.paths.RLocker(), func(ctx context.Context) error {
+		defer t.locks.hold(nameKey(dir, name))()
+		parent, err := t.findParent(who, dir, name)
+		if err != nil {
+			return err
+		}
+		n, err := t.child(parent, name)
+		switch {
+		case missing(err):
+			n, err = t.create(ctx, who, parent, name, spec)
+		case err == nil:
+			n, err = t.createAgain(ctx, who, parent, n, spec)
+		}
+		if err == nil {
+			o, err = t.withData(ctx, n.Object)
+		}
+		return err
+	})
+	return o, err
+}
+
+// findParent finds a directory in which the caller may add or remove name.
+func (t *Tree) findParent(who nfs3.Credentials, dir nfswrite.ID, name string) (node, error) {
+	parent, err := t.findDir(who, dir, mayWrite|mayExecute)
+	if err == nil {
+		err = checkName(name)
+	}
+	if err == nil {
+		err = checkSync(parent)
+	}
+	return parent, err
+}
+
+func (t *Tree) create(ctx context.Context, who nfs3.Credentials, parent node, name string, spec NewFile) (n node, err error) {
+	owner := nfs3.Object{Type: spec.Type, UID: who.UID, GID: who.GID}
+	if who.Flavor == nfs3.AuthNone {
+		who.Flavor = nfs3.AuthSys // to own what it creates
+		owner.UID, owner.GID, who.UID, who.GID, who.Groups = nobody, nobody, nobody, nobody, nil
+	}
+	if parent.Mode&setGID != 0 {
+		owner.GID = parent.GID
+	}
+	if spec.Attr, err = t.permit(who, owner, spec.Attr); err != nil {
+		return n, err
+	}
+	if (spec.Type == nfs3.TypeBlockDevice || spec.Type == nfs3.TypeCharDevice) && !t.isRoot(who) {
+		return n, nfs3.StatusPerm
+	}
+	mode := valueOr(spec.Attr.Mode, 0o644)
+	if spec.Type == nfs3.TypeDirectory {
+		mode = valueOr(spec.Attr.Mode, 0o755) | parent.Mode&setGID
+	}
+	if err := t.makeName(parent, name, spec, fileMode(mode).Perm()); err != nil {
+		return n, withStatus(err)
+	}
+	t.listings.forget(parent.ID)
+	if n, err = t.child(parent, name); err != nil {
+		return n, err
+	}
+	defer t.locks.hold(fileKey(n.ID))()
+	if err = t.furnish(n, owner, mode, spec); err == nil {
+		err = t.establish(ctx, parent, n)
+	}
+	if err == nil && n.Type == nfs3.TypeRegular {
+		if valueOr(spec.Attr.Size, 0) == 0 {
+			spec.Attr.Size = nil
+		}
+		err = t.setData(ctx, n.ID, spec.Attr)
+	}
+	if err != nil {
+		_ = t.unlink(ctx, parent, n) // the first error is the one to report
+		return n, err
+	}
+	return t.find(n.ID)
+}
+
+const nobody = 65534
+
+func (t *Tree) makeName(parent node, name string, spec NewFile, perm fs.FileMode) error {
+	name = parent.nameOf(name)
+	changer := t.handler.Change(parent.fs)
+	switch spec.Type {
+	case nfs3.TypeRegular:
+		if len(spec.Verifier) > 0 && changer == nil {
+			return nfs3.StatusNotSupp
+		}
+		f, err := parent.fs.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, perm)
+		if err != nil {
+			return err
+		}
+		return f.Close()
+	case nfs3.TypeDirectory:
+		return parent.fs.MkdirAll(name, perm)
+	case nfs3.TypeSymlink:
+		return parent.fs.Symlink(spec.Target, name)
+	}
+	special, ok := changer.(nfs.UnixChange)
+	const blockDevice, charDevice = 0o060000, 0o020000
+	switch {
+	case !ok:
+		return nfs3.StatusNotSupp
+	case spec.Type == nfs3.TypeFIFO:
+		return special.Mkfifo(name, uint32(perm))
+	case spec.Type == nfs3.TypeSocket:
+		return special.Socket(name)
+	case spec.Type == nfs3.TypeBlockDevice:
+		return special.Mknod(name, blockDevice|uint32(perm), spec.Major, spec.Minor)
+	case spec.Type == nfs3.TypeCharDevice:
+		return special.Mknod(name, charDevice|uint32(perm), spec.Major, spec.Minor)
+	}
+	return nfs3.StatusBadType
+}
+
+// furnish gives a new file its owner, its mode whatever the umask, and its
+// verifier, so that one sync covers them all.
+func (t *Tree) furnish(n node, owner nfs3.Object, mode uint32, spec NewFile) error {
+	changer := t.handler.Change(n.fs)
+	if changer == nil {
+		return t.setInode(n, Change{UID: spec.Attr.UID, GID: spec.Attr.GID})
+	}
+	if t.checks {
+		switch err := t.setInode(n, Change{UID: &owner.UID, GID: &owner.GID}); {
+		case err == nil:
+			n.UID, n.GID = owner.UID, owner.GID
+		case !errors.Is(err, fs.ErrPermission) && !errors.Is(err, nfs3.StatusInval):
+			return err
+		case n.Type != nfs3.TypeDirectory:
+			mode = withoutSetID(mode) // the file stays the server's, whose ids it must not lend
+		}
+	}
+	spec.Attr.Mode = &mode
+	err := t.setInode(n, spec.Attr)
+	if err == nil && len(spec.Verifier) > 0 {
+		stamp := verifierTime(spec.Verifier)
+		err = withStatus(changer.Chtimes(n.name(), stamp, stamp))
+	}
+	return err
+}
+
+// establish makes a new file and its name durable. The name goes first: see adopt.
+func (t *Tree) establish(ctx context.Context, parent, n node) error {
+	regular := n.Type == nfs3.TypeRegular
+	if !regular || !t.inPlace {
+		if err := syncNode(n); err != nil {
+			return err
+		}
+		if t.dir == nil { // a Dir syncs a file's name with it
+			if err := syncNode(parent); err != nil {
+				return err
+			}
+		}
+	}
+	if !regular {
+		return nil
+	}
+	return t.volume.File(n.ID).Create(ctx)
+}
+
+// createAgain is a create that finds its name taken.
+func (t *Tree) createAgain(ctx context.Context, who nfs3.Credentials, parent, n node, spec NewFile) (node, error) {
+	repeat := len(spec.Verifier) > 0 && n.Attr.Size == 0 && isVerifierTime(n.Attr.Mtime, spec.Verifier)
+	if n.Type != nfs3.TypeRegular || spec.Type != nfs3.TypeRegular || !spec.Unchecked && !repeat {
+		return n, nfs3.StatusExist
+	}
+	defer t.locks.hold(fileKey(n.ID))()
+	_, err := t.adopt(ctx, n)
+	if err == nil {
+		err = t.establish(ctx, parent, n) // an earlier process may have died before its sync
+	}
+	if err == nil && spec.Unchecked && spec.Attr.Size != nil {
+		err = t.setAttr(ctx, who, n, Change{Size: spec.Attr.Size})
+	}
+	if err != nil {
+		return n, err
+	}
+	return t.find(n.ID)
+}
+
+// verifierTime spreads a verifier over the microseconds from 1970 to 2038.
+func verifierTime(verifier []byte) time.Time {
+	digest := fnv.New64a()
+	digest.Write(verifier)
+	return time.UnixMicro(int64(digest.Sum64() % (1 << 31 * 1e6)))
+}
+
+// isVerifierTime allows for a file system that keeps whole seconds.
+func isVerifierTime(mtime time.Time, verifier []byte) bool {
+	stamp := verifierTime(verifier)
+	return mtime.Equal(stamp) || mtime.Equal(stamp.Truncate(time.Second))
+}

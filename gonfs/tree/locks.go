@@ -1,0 +1,94 @@
+package tree
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+
+	"github.com/nfswrite/nfswrite"
+)
+
+// maxChanges bounds the changes under way, and with them the descriptors that
+// wait for a sync.
+const maxChanges = 64
+
+// locks keeps a path leading to the same file from its check to its use, and a
+// file's count of names true until it is acted on. They are taken in this order:
+// a place among the changes, paths, names, files.
+type locks struct {
+	changes chan struct{}
+	// paths is held alone only to rename a directory, which moves all below it.
+	paths sync.RWMutex
+
+	mu   sync.Mutex
+	held map[lockKey]*keyLock
+}
+
+// lockKey is a name in the directory id, or the file id itself.
+type lockKey struct {
+	id     nfswrite.ID
+	name   string
+	isName bool
+}
+
+type keyLock struct {
+	sync.Mutex
+	users int
+}
+
+func nameKey(dir nfswrite.ID, name string) lockKey { return lockKey{id: dir, name: name, isName: true} }
+func fileKey(id nfswrite.ID) lockKey               { return lockKey{id: id} }
+
+func (l *locks) init() {
+	l.changes, l.held = make(chan struct{}, maxChanges), map[lockKey]*keyLock{}
+}
+
+// change runs do with paths held. Once begun, a change is not cancelled: that
+// would leave it half made.
+func (l *locks) change(ctx context.Context, paths sync.Locker, do func(context.Context) error) error {
+	select {
+	case l.changes <- struct{}{}:
+		defer func() { <-l.changes }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	paths.Lock()
+	defer paths.Unlock()
+	return do(context.WithoutCancel(ctx))
+}
+
+func (l *locks) hold(key lockKey) (release func()) {
+	l.mu.Lock()
+	lock := l.held[key]
+	if lock == nil {
+		lock = new(keyLock)
+		l.held[key] = lock
+	}
+	lock.users++
+	l.mu.Unlock()
+
+	lock.Lock()
+	return func() {
+		lock.Unlock()
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		if lock.users--; lock.users == 0 {
+			delete(l.held, key)
+		}
+	}
+}
+
+// holdAll takes keys of one kind, in an order that every caller agrees on.
+func (l *locks) holdAll(keys ...lockKey) (release func()) {
+	slices.SortFunc(keys, func(a, b lockKey) int { return cmp.Or(cmp.Compare(a.id, b.id), cmp.Compare(a.name, b.name)) })
+	var releases []func()
+	for _, key := range slices.Compact(keys) {
+		releases = append(releases, l.hold(key))
+	}
+	return func() {
+		for _, release := range releases {
+			release()
+		}
+	}
+}

@@ -1,0 +1,29 @@
+//go:build !linux && !darwin && !freebsd
+
+package tree
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"time"
+
+	"github.com/nfswrite/nfswrite"
+	nfs "github.com/willscott/go-nfs"
+)
+
+const (
+	notInNames = "/\\:\x00"
+	noBlock    = 0
+)
+
+func addSystemAttr(*nfswrite.Attr, fs.FileInfo) {}
+
+func setTimes(root *os.Root, name string, atime, mtime time.Time) error {
+	if info, err := root.Lstat(name); err == nil && info.Mode()&fs.ModeSymlink != 0 {
+		return errors.ErrUnsupported
+	}
+	return root.Chtimes(name, atime, mtime)
+}
+
+func statFS(*os.Root, *nfs.FSStat) error { return nil }
