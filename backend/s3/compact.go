@@ -1,0 +1,125 @@
+package s3
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/nfswrite/nfswrite/backend/s3/internal/format"
+	"github.com/nfswrite/nfswrite/backend/s3/internal/index"
+)
+
+// victim is an object that is more than half dead. Moving the rest copies less
+// than it frees, so compaction never sends more than the writes that it follows.
+type victim struct {
+	index.Object
+	extents []index.FileExtent
+}
+
+// compact moves the live bytes of the snapshot's victims into new objects. They
+// need no pins: only a collection deletes, and this is the one that runs.
+func (b *Backend) compact(ctx context.Context, snapshot *index.Index) error {
+	var damage error
+	for victims := findVictims(snapshot); len(victims) > 0; {
+		n := 0
+		for size := uint64(0); n < len(victims) && size < b.tuning.objectSize; n++ {
+			size += victims[n].Live
+		}
+		err := b.rewrite(ctx, victims[:n])
+		if errors.Is(err, ErrDamaged) {
+			err = nil
+			for i := 0; i < n && err == nil; i++ { // one damaged object must not keep the others
+				if err = b.rewrite(ctx, victims[i:i+1]); errors.Is(err, ErrDamaged) {
+					damage, err = cmp.Or(damage, err), nil
+				}
+			}
+		}
+		if err != nil {
+			return err
+		}
+		victims = victims[n:]
+	}
+	return damage
+}
+
+func findVictims(snapshot *index.Index) (victims []*victim) {
+	byID := map[format.ObjectID]*victim{}
+	for o := range snapshot.Objects {
+		if 2*o.Live < o.Size {
+			byID[o.ID] = &victim{Object: o}
+			victims = append(victims, byID[o.ID])
+		}
+	}
+	if len(victims) == 0 {
+		return nil
+	}
+	for e := range snapshot.AllExtents {
+		if v := byID[e.Object]; v != nil {
+			v.extents = append(v.extents, e)
+		}
+	}
+	return victims
+}
+
+// rewrite copies the victims' extents into one object, in the order of their files.
+func (b *Backend) rewrite(ctx context.Context, victims []*victim) error {
+	var extents []index.FileExtent
+	sources := map[format.ObjectID]format.Object{}
+	var target format.Object
+	for _, v := range victims {
+		extents = append(extents, v.extents...)
+		sources[v.ID] = v.Object.Object
+		target.Size += v.Live
+	}
+	slices.SortFunc(extents, func(a, b index.FileExtent) int {
+		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Start, b.Start))
+	})
+
+	data := make([]byte, target.Size)
+	pieces := make([]piece, len(extents))
+	rest := data
+	for i, e := range extents {
+		pieces[i] = piece{object: sources[e.Object], offset: e.Offset, dst: rest[:e.Length]}
+		rest = rest[e.Length:]
+	}
+	if err := b.fetch(ctx, pieces); err != nil {
+		return err
+	}
+
+	target.ID = b.newObject()
+	defer b.unpin(target.ID)
+	if err := b.bucket.Put(ctx, target.ID.Key(), target.Encode([][]byte{data})); err != nil {
+		return err
+	}
+	return b.propose(ctx, &proposal{build: func(r *format.Record) error {
+		r.Objects = append(r.Objects, target)
+		r.Changes = append(r.Changes, b.moves(extents, target.ID)...)
+		return nil
+	}})
+}
+
+// moves points files to the copies in target, but only for the bytes that have not
+// been overwritten, cut off or removed since they were copied.
+func (b *Backend) moves(copied []index.FileExtent, target format.ObjectID) (changes []format.Change) {
+	b.mu.Lock()
+	current := b.index.Snapshot()
+	b.mu.Unlock()
+
+	var offset uint64
+	for _, old := range copied {
+		moved := format.Extent{Start: old.Start, Length: old.Length, Object: target, Offset: offset}
+		offset += old.Length
+		for e := range current.Extents(old.File, old.Range()) {
+			if e.Object != old.Object {
+				continue
+			}
+			if len(changes) == 0 || changes[len(changes)-1].File != old.File {
+				changes = append(changes, format.Change{Op: format.OpMap, File: old.File})
+			}
+			last := &changes[len(changes)-1]
+			last.Extents = format.AppendExtent(last.Extents, moved.Clip(e.Range()))
+		}
+	}
+	return changes
+}

@@ -1,0 +1,135 @@
+package format
+
+import (
+	"encoding/binary"
+	"time"
+
+	"github.com/nfswrite/nfswrite/backend"
+)
+
+// MaxRecordSize is the length of the longest log entry or checkpoint.
+const MaxRecordSize = 1 << 30
+
+// Token tells an entry from any other that was sent for the same number.
+type Token [16]byte
+
+// Record is a log entry, or a checkpoint: the changes that build a volume from nothing.
+type Record struct {
+	Kind          Kind
+	Number, Epoch uint64
+	Token         Token
+
+	Objects []Object // that no earlier entry names
+	Changes []Change // in order
+
+	DeadObjects     []ObjectID
+	DeadCheckpoints []CheckpointID
+}
+
+// Op is what a [Change] does.
+type Op byte
+
+// The operations, with the field of a Change that each one uses.
+const (
+	OpCreate Op = iota + 1 // Attr
+	OpRemove
+	OpSetAttr // Attr
+	OpCut     // CutAt
+	OpMap     // Extents
+)
+
+// Change is one operation on one file.
+type Change struct {
+	Op      Op
+	File    backend.ID
+	Attr    backend.Attr // only the size and the times are stored
+	CutAt   uint64
+	Extents []Extent // sorted and disjoint
+}
+
+// Extent says that Length bytes of a file, at Start, are at Offset in an object.
+type Extent struct {
+	Start, Length uint64
+	Object        ObjectID
+	Offset        uint64
+}
+
+// End returns the offset in the file after the last byte.
+func (e Extent) End() uint64 { return e.Start + e.Length }
+
+// Range returns the bytes of the file that e covers.
+func (e Extent) Range() backend.Range { return backend.Range{Start: e.Start, End: e.End()} }
+
+// Clip returns the part of e within r, which must overlap it.
+func (e Extent) Clip(r backend.Range) Extent {
+	r = r.Intersect(e.Range())
+	return Extent{Start: r.Start, Length: r.Len(), Object: e.Object, Offset: e.Offset + r.Start - e.Start}
+}
+
+// AppendExtent appends e, or lengthens the last extent if e continues it.
+func AppendExtent(extents []Extent, e Extent) []Extent {
+	if len(extents) > 0 {
+		last := &extents[len(extents)-1]
+		if last.End() == e.Start && last.Object == e.Object && last.Offset+last.Length == e.Offset {
+			last.Length += e.Length
+			return extents
+		}
+	}
+	return append(extents, e)
+}
+
+// Empty reports whether r records nothing.
+func (r *Record) Empty() bool {
+	return len(r.Objects)+len(r.Changes)+len(r.DeadObjects)+len(r.DeadCheckpoints) == 0
+}
+
+// Encode returns the stored form of r.
+func (r *Record) Encode() []byte {
+	b := appendNumbers(header(r.Kind), r.Number, r.Epoch)
+	b = append(b, r.Token[:]...)
+	b = appendNumbers(b, uint64(len(r.Objects)))
+	for _, o := range r.Objects {
+		b = appendNumbers(b, o.ID.Epoch, o.ID.Serial, o.Size)
+	}
+	b = appendNumbers(b, uint64(len(r.Changes)))
+	for i := range r.Changes {
+		b = appendChange(b, &r.Changes[i])
+	}
+	b = appendNumbers(b, uint64(len(r.DeadObjects)))
+	for _, id := range r.DeadObjects {
+		b = appendNumbers(b, id.Epoch, id.Serial)
+	}
+	b = appendNumbers(b, uint64(len(r.DeadCheckpoints)))
+	for _, id := range r.DeadCheckpoints {
+		b = appendNumbers(b, id.Number, id.Epoch)
+	}
+	return seal(b)
+}
+
+func appendChange(b []byte, c *Change) []byte {
+	b = append(appendNumbers(b, uint64(c.Op), uint64(len(c.File))), c.File...)
+	switch c.Op {
+	case OpCreate, OpSetAttr:
+		b = appendNumbers(b, c.Attr.Size)
+		for _, t := range []time.Time{c.Attr.Atime, c.Attr.Mtime, c.Attr.Ctime} {
+			b = appendNumbers(b, uint64(t.Unix()), uint64(t.Nanosecond()))
+		}
+	case OpCut:
+		b = appendNumbers(b, c.CutAt)
+	case OpMap:
+		b = appendNumbers(b, uint64(len(c.Extents)))
+		var end uint64
+		for _, e := range c.Extents {
+			b = appendNumbers(b, e.Start-end, e.Length, e.Object.Epoch, e.Object.Serial, e.Offset)
+			end = e.End()
+		}
+	}
+	return b
+}
+
+func appendNumbers(b []byte, numbers ...uint64) []byte {
+	for _, n := range numbers {
+		b = binary.AppendUvarint(b, n)
+	}
+	return b
+}

@@ -1,0 +1,44 @@
+package s3
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"time"
+)
+
+// Options configures a [Backend]. The zero value of each field is its default.
+type Options struct {
+	// Budget is how many uncommitted bytes a Volume lets the backend hold, unless
+	// the Volume's own options say otherwise. The default is 256 MiB.
+	Budget uint64
+	// RequestTimeout limits each request, the client's own retries included. A
+	// request gets as long again for each 16 MiB that it carries. The default is
+	// 30 seconds, and the most is 24 hours.
+	RequestTimeout time.Duration
+	// Logger gets a record of each takeover, and of each failure of a checkpoint
+	// or a collection in the background. The default discards them.
+	Logger *slog.Logger
+}
+
+func (o Options) resolve() (Options, error) {
+	if o.RequestTimeout < 0 || o.RequestTimeout > 24*time.Hour {
+		return o, fmt.Errorf("RequestTimeout is %v, want 0 to 24h", o.RequestTimeout)
+	}
+	o.Budget = cmp.Or(o.Budget, 256<<20)
+	o.RequestTimeout = cmp.Or(o.RequestTimeout, 30*time.Second)
+	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
+	return o, nil
+}
+
+// tuning is what tests scale down.
+type tuning struct {
+	objectSize   uint64        // an object is full at this size
+	collectEvery time.Duration // at the latest
+}
+
+var defaultTuning = tuning{objectSize: 8 << 20, collectEvery: 10 * time.Second}
+
+// parallelRequests is the most requests at once of one file's uploads, one read,
+// or an Open. No limit is shared among files, so a slow one holds up no other.
+const parallelRequests = 16

@@ -1,0 +1,250 @@
+package s3
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/nfswrite/nfswrite/backend"
+	"github.com/nfswrite/nfswrite/backend/s3/internal/bucket"
+	"github.com/nfswrite/nfswrite/backend/s3/internal/format"
+)
+
+const (
+	// maxClaims is the most numbers past the end of the log that an opener claims at once.
+	maxClaims = 256
+	// openAttempts bounds each race of an opener with other servers.
+	openAttempts = 12
+	// maxMarkerSize leaves room for the markers of later versions.
+	maxMarkerSize = 1 << 20
+)
+
+// takeOver loads the volume and claims it. It reads before it writes, so that a
+// volume that it refuses is left as it was.
+func (b *Backend) takeOver(ctx context.Context) error {
+	marker, err := b.bucket.Get(ctx, format.MarkerKey, 0, maxMarkerSize)
+	isNew := errors.Is(err, bucket.ErrMissing)
+	if err == nil {
+		err = b.bucket.Blame(format.MarkerKey, format.CheckMarker(marker))
+	}
+	if err != nil && !isNew {
+		return err
+	}
+	if err := b.loadCheckpoint(ctx); err != nil {
+		return err
+	}
+	log := logListing{whole: max(b.index.Number, 1) - 1}
+	if err := log.refresh(ctx, b.bucket); err != nil {
+		return err
+	}
+	if log.whole < b.index.Number {
+		return b.bucket.Blame(format.LogKey(b.index.Number), bucket.ErrMissing)
+	}
+	if err := b.replay(ctx, log.last(), nil); err != nil {
+		return err
+	}
+	if err := b.checkConditional(ctx, isNew); err != nil {
+		return err
+	}
+	return b.claim(ctx, &log)
+}
+
+// checkConditional tries to write the marker over itself, which is harmless in a
+// store that lets it.
+func (b *Backend) checkConditional(ctx context.Context, isNew bool) error {
+	stored, err := b.bucket.PutIfAbsent(ctx, format.MarkerKey, format.Marker())
+	if isNew && stored {
+		stored, err = b.bucket.PutIfAbsent(ctx, format.MarkerKey, format.Marker())
+	}
+	switch {
+	case stored:
+		return fmt.Errorf("%w: it replaced %s", ErrUnconditional, b.bucket.URL(format.MarkerKey))
+	case bucket.StatusOf(err) == http.StatusNotImplemented:
+		return fmt.Errorf("%w: %w", ErrUnconditional, err)
+	}
+	return err
+}
+
+// logListing is the log numbers that are known to be taken.
+type logListing struct {
+	whole uint64   // all up to this one
+	later []uint64 // and these, after a gap, in order
+}
+
+func (l *logListing) refresh(ctx context.Context, store *bucket.Bucket) error {
+	l.later = nil
+	return store.List(ctx, format.LogDir, format.LogKey(l.whole), func(key string, _ int64) {
+		switch number, ok := format.ParseLogKey(key); {
+		case ok && number == l.whole+1:
+			l.whole++
+		case ok && number > l.last():
+			l.later = append(l.later, number)
+		}
+	})
+}
+
+func (l *logListing) last() uint64 {
+	if len(l.later) == 0 {
+		return l.whole
+	}
+	return l.later[len(l.later)-1]
+}
+
+// free returns the numbers up to top that were not listed, or false if there are
+// more than unfinished claims can account for.
+func (l *logListing) free(top uint64) (numbers []uint64, ok bool) {
+	for n := l.whole + 1; n <= top && len(numbers) <= openAttempts*maxClaims; n++ {
+		if _, listed := slices.BinarySearch(l.later, n); !listed {
+			numbers = append(numbers, n)
+		}
+	}
+	return numbers, len(numbers) <= openAttempts*maxClaims
+}
+
+// claim takes the next log number. A busy owner would always get there first, so
+// each further attempt claims twice as many numbers at once. The opener owns the
+// volume if it wins the highest and all below are taken, by anyone.
+func (b *Backend) claim(ctx context.Context, log *logListing) error {
+	for attempt := range openAttempts {
+		top := log.last() + min(uint64(1)<<attempt, maxClaims)
+		numbers, ok := log.free(top)
+		if !ok {
+			return b.bucket.Blame(format.LogKey(log.whole+1), bucket.ErrMissing)
+		}
+		won, err := b.putClaims(ctx, numbers)
+		if err != nil {
+			return err
+		}
+		if won[top] != nil {
+			if err = b.replay(ctx, top, won); err == nil && b.index.Number < top {
+				err = b.bucket.Blame(format.LogKey(b.index.Number+1), bucket.ErrMissing)
+			}
+			return err
+		}
+		if err := log.refresh(ctx, b.bucket); err != nil {
+			return err
+		}
+	}
+	return backend.Temporary(fmt.Errorf("%s: other servers won the next log number %d times", b.bucket.URL(""), openAttempts))
+}
+
+// putClaims returns the claims that won, by number. It sends the highest first:
+// that is the one that the owner is furthest from.
+func (b *Backend) putClaims(ctx context.Context, numbers []uint64) (map[uint64]*entry, error) {
+	claims := make([]*entry, len(numbers))
+	err := inParallel(ctx, len(numbers), func(ctx context.Context, i int) error {
+		number := numbers[len(numbers)-1-i]
+		claim := newEntry(&format.Record{Kind: format.KindClaim, Number: number, Epoch: number})
+		won, err := b.putEntry(ctx, claim)
+		if won {
+			claims[i] = claim
+		}
+		return err
+	})
+	won := map[uint64]*entry{}
+	for _, claim := range claims {
+		if claim != nil {
+			won[claim.record.Number] = claim
+		}
+	}
+	return won, err
+}
+
+// replay applies the entries up to last, or up to a gap that an unfinished
+// takeover has left: one that only claims follow. Known entries are not fetched.
+func (b *Backend) replay(ctx context.Context, last uint64, known map[uint64]*entry) error {
+	missing := 0 // in a row
+	for next := b.index.Number + 1; next <= last; {
+		entries := make([]*entry, min(last-next+1, parallelRequests))
+		err := inParallel(ctx, len(entries), func(ctx context.Context, i int) (err error) {
+			if entries[i] = known[next+uint64(i)]; entries[i] == nil {
+				entries[i], err = b.getEntry(ctx, next+uint64(i))
+			}
+			if errors.Is(err, bucket.ErrMissing) {
+				return nil
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		next += uint64(len(entries))
+		for _, e := range entries {
+			if e == nil {
+				if missing++; missing > maxClaims {
+					return b.bucket.Blame(format.LogKey(b.index.Number+1), bucket.ErrMissing)
+				}
+				continue
+			}
+			missing = 0
+			if e.record.Kind == format.KindClaim && e.record.Number > b.index.Number+1 {
+				continue
+			}
+			if err := b.replayThrough(ctx, e); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// replayThrough applies e, after any entries before it that were missing when they
+// were fetched. A commit follows a whole log, so they must exist by now.
+func (b *Backend) replayThrough(ctx context.Context, last *entry) (err error) {
+	for b.index.Number < last.record.Number {
+		e := last
+		if next := b.index.Number + 1; next < last.record.Number {
+			if e, err = b.getEntry(ctx, next); err != nil {
+				return err
+			}
+		}
+		if _, err := b.index.Apply(e.record); err != nil {
+			return b.bucket.Blame(format.LogKey(e.record.Number), err)
+		}
+		b.logBytes += int64(len(e.body))
+	}
+	return nil
+}
+
+func (b *Backend) getEntry(ctx context.Context, number uint64) (*entry, error) {
+	key := format.LogKey(number)
+	e, err := b.getRecord(ctx, key, 0)
+	if err == nil && (e.record.Number != number || e.record.Kind == format.KindCheckpoint) {
+		return nil, b.bucket.Blame(key, errMisplaced)
+	}
+	return e, err
+}
+
+var errMisplaced = fmt.Errorf("%w: it belongs under another key", ErrDamaged)
+
+func (b *Backend) getRecord(ctx context.Context, key string, expectedSize int64) (*entry, error) {
+	body, err := b.bucket.Get(ctx, key, expectedSize, format.MaxRecordSize)
+	if err != nil {
+		return nil, err
+	}
+	r, err := format.DecodeRecord(body)
+	if err != nil {
+		return nil, b.bucket.Blame(key, err)
+	}
+	return &entry{record: r, body: body}, nil
+}
+
+// inParallel runs request for each i below n, and returns the first error.
+func inParallel(ctx context.Context, n int, request func(ctx context.Context, i int) error) error {
+	switch n {
+	case 0:
+		return nil
+	case 1:
+		return request(ctx, 0)
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(parallelRequests)
+	for i := range n {
+		group.Go(func() error { return request(ctx, i) })
+	}
+	return group.Wait()
+}
