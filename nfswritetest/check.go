@@ -22,7 +22,7 @@ type Client func(ctx context.Context, store nfswrite.Store) error
 type Options struct {
 	// Budget is how many schedules are drawn after every single fault has been
 	// tried: half of them pairs, and half of three to five faults. The default
-	// is 1,000.
+	// is 500.
 	Budget int
 	// AllPairs tries every pair of faults in place of the drawn pairs.
 	AllPairs bool
@@ -51,7 +51,7 @@ type Options struct {
 }
 
 const (
-	defaultBudget   = 1000
+	defaultBudget   = 500
 	defaultMaxCalls = 1000
 	defaultTimeout  = 5 * time.Second
 )

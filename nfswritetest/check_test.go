@@ -150,11 +150,12 @@ func TestUncommittedWrongBytesOverDurableRightOnesAreCaught(t *testing.T) {
 		"after it returns":  func(f func()) { go f() },
 	} {
 		t.Run(name, func(t *testing.T) {
-			_ = caught(t, nfswritetest.Check(t, miniFile, func(ctx context.Context, store nfswrite.Store) error {
+			f := caught(t, nfswritetest.Check(t, miniFile, func(ctx context.Context, store nfswrite.Store) error {
 				err := stableClient(0, miniFile)(ctx, store)
 				start(func() { _, _ = store.Write(ctx, 0, []byte("stale"), nfswrite.Unstable) })
 				return err
 			}, nfswritetest.Options{}), nfswritetest.Overwritten)
+			assert.Empty(t, f.Schedule)
 		})
 	}
 }
@@ -175,11 +176,12 @@ func TestAnIgnoredErrorIsCaught(t *testing.T) {
 }
 
 func TestSleepingDoesNotCommit(t *testing.T) {
-	_ = caught(t, nfswritetest.Check(t, miniFile, func(ctx context.Context, store nfswrite.Store) error {
+	f := caught(t, nfswritetest.Check(t, miniFile, func(ctx context.Context, store nfswrite.Store) error {
 		_, err := store.Write(ctx, 0, miniFile, nfswrite.Unstable)
 		time.Sleep(30 * time.Minute)
 		return err
 	}, nfswritetest.Options{}), nfswritetest.NotCommitted)
+	assert.Empty(t, f.Schedule)
 }
 
 func TestGivingUp(t *testing.T) {

@@ -179,7 +179,9 @@ func (r *run) settle() {
 func (r *run) probe() activity {
 	bubble, state := self().bubble, busy
 	for polls := 0; state == busy && polls < maxPolls && r.outcome.Load() == nil; polls++ {
-		runtime.Gosched()
+		for range 1 + polls/4 { // a dump stops the world, so let it move in between
+			runtime.Gosched()
+		}
 		state = activityOf(bubble)
 		if r.underWay.Load() > 0 {
 			r.progress.Add(1) // the delay is not the client's
