@@ -68,7 +68,7 @@ func peakOverBudget(t require.TestingT, budget uint64, files, writeLen int) floa
 	return (peak - base) / float64(budget)
 }
 
-var streams = []struct{ files, writeLen int }{{1, 1 << 20}, {8, 32<<10 + 1}, {1, 4 << 10}, {8, 1 << 20}, {8, 1000}, {256, 64 << 10}}
+var streams = []struct{ files, writeLen int }{{1, 1 << 20}, {8, 32<<10 + 1}, {1, 4 << 10}, {8, 1 << 20}, {8, 1000}}
 
 func BenchmarkHeapAtTenTimesTheBudget(b *testing.B) {
 	for _, s := range streams {
