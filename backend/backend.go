@@ -57,8 +57,8 @@ type File interface {
 	// may cover holes and reach past the end of the file.
 	//
 	// At DataSync, all that is needed to read those bytes back is durable too,
-	// the size included. At FileSync, so are the times and every SetAttr.
-	// Sync never changes Mtime.
+	// the size included. At FileSync, so are the whole size, the times and every
+	// SetAttr, whatever the ranges. Sync never changes Mtime.
 	Sync(ctx context.Context, ranges []Range, level Stable) error
 
 	// Stat returns the attributes, with every write that has returned. The
