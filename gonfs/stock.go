@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 
 	"github.com/go-git/go-billy/v5"
 	nfs "github.com/willscott/go-nfs"
@@ -50,8 +51,9 @@ func (s *stock) call(ctx context.Context, call *rpc.Call, size int) ([]byte, err
 		p = s.dial()
 	}
 	p.client = call.Conn
-	record := binary.BigEndian.AppendUint32(nil, uint32(len(call.Header)+size)|rpc.LastFragment)
-	reply, err := p.exchange(append(append(record, call.Header...), call.Args[:size]...))
+	spare := make([]byte, 4) // go-nfs cannot read an empty string at the end of a record
+	mark := binary.BigEndian.AppendUint32(nil, uint32(len(call.Header)+size+len(spare))|rpc.LastFragment)
+	reply, err := p.exchange(slices.Concat(mark, call.Header, call.Args[:size], spare))
 	if err != nil {
 		p.hangUp()
 		return nil, fmt.Errorf("go-nfs did not answer: %w", err)

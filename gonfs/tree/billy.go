@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"log/slog"
 	"os"
 	"sync"
 	"time"
@@ -18,18 +19,30 @@ import (
 
 // billyBackend keeps the data in a Handler's own files. The Tree makes and
 // removes them, durably, before it tells the Volume.
-type billyBackend struct{ handler nfs.Handler }
+type billyBackend struct {
+	handler nfs.Handler
+	logger  *slog.Logger
+	warn    sync.Once
+	opened  sync.Map // a set of backend.ID
+}
 
-func (billyBackend) Traits() backend.Traits                   { return backend.Traits{SyncsWholeFile: true} }
-func (billyBackend) Create(context.Context, backend.ID) error { return nil }
-func (billyBackend) Remove(context.Context, backend.ID) error { return nil }
+func (b *billyBackend) openIDs() (ids []backend.ID) {
+	for id := range b.opened.Range {
+		ids = append(ids, id.(backend.ID))
+	}
+	return ids
+}
 
-func (b billyBackend) Stat(_ context.Context, id backend.ID) (backend.Attr, error) {
+func (*billyBackend) Traits() backend.Traits                   { return backend.Traits{SyncsWholeFile: true} }
+func (*billyBackend) Create(context.Context, backend.ID) error { return nil }
+func (*billyBackend) Remove(context.Context, backend.ID) error { return nil }
+
+func (b *billyBackend) Stat(_ context.Context, id backend.ID) (backend.Attr, error) {
 	_, _, attr, err := b.find(id)
 	return attr, err
 }
 
-func (b billyBackend) find(id backend.ID) (files billy.Filesystem, name string, attr backend.Attr, err error) {
+func (b *billyBackend) find(id backend.ID) (files billy.Filesystem, name string, attr backend.Attr, err error) {
 	files, path, err := fromHandle(b.handler, id)
 	if err != nil {
 		return nil, "", attr, err
@@ -42,7 +55,7 @@ func (b billyBackend) find(id backend.ID) (files billy.Filesystem, name string, 
 	return files, name, attrOf(info), needRegular(describe(id, info, name))
 }
 
-func (b billyBackend) Open(_ context.Context, id backend.ID) (backend.File, error) {
+func (b *billyBackend) Open(_ context.Context, id backend.ID) (backend.File, error) {
 	f := &billyFile{backend: b, id: id}
 	var err error
 	if f.file, err = b.open(id, os.O_RDWR); err == nil {
@@ -50,10 +63,11 @@ func (b billyBackend) Open(_ context.Context, id backend.ID) (backend.File, erro
 	} else if f.file, err = b.open(id, os.O_RDONLY); err != nil {
 		return nil, err
 	}
+	b.opened.Store(id, nil)
 	return f, nil
 }
 
-func (b billyBackend) open(id backend.ID, flag int) (billy.File, error) {
+func (b *billyBackend) open(id backend.ID, flag int) (billy.File, error) {
 	files, name, _, err := b.find(id)
 	if err != nil {
 		return nil, err
@@ -65,7 +79,7 @@ func (b billyBackend) open(id backend.ID, flag int) (billy.File, error) {
 }
 
 type billyFile struct {
-	backend billyBackend
+	backend *billyBackend
 	id      backend.ID
 
 	// syncing is held shared around a sync, and alone to replace or repair the file.
@@ -86,6 +100,8 @@ func (f *billyFile) ReadAt(_ context.Context, p []byte, offset uint64) (int, err
 // prepare needs mu held.
 func (f *billyFile) prepare() error {
 	if _, ok := f.file.(fileSyncer); !ok {
+		// A client sees only a status, so the advice has to go to the log.
+		f.backend.warn.Do(func() { f.backend.logger.Error("write refused", "cause", ErrCannotSync) })
 		return backend.Held(ErrCannotSync)
 	}
 	if f.writable {
@@ -180,7 +196,7 @@ func (f *billyFile) SetAttr(_ context.Context, update backend.Update) error {
 	return backend.Held(f.backend.setTimes(f.id, update.Atime, update.Mtime))
 }
 
-func (b billyBackend) setTimes(id backend.ID, atime, mtime time.Time) error {
+func (b *billyBackend) setTimes(id backend.ID, atime, mtime time.Time) error {
 	files, name, attr, err := b.find(id)
 	if err != nil {
 		return err
@@ -198,4 +214,7 @@ func (b billyBackend) setTimes(id backend.ID, atime, mtime time.Time) error {
 	return changer.Chtimes(name, atime, mtime)
 }
 
-func (f *billyFile) Close() error { return f.file.Close() }
+func (f *billyFile) Close() error {
+	f.backend.opened.Delete(f.id)
+	return f.file.Close()
+}

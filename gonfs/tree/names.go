@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"reflect"
-	"slices"
 
 	"github.com/nfswrite/nfswrite"
 
@@ -123,18 +122,6 @@ func (t *Tree) unnamed(ctx context.Context, n node) error {
 	return t.handler.InvalidateHandle(n.fs, []byte(n.ID))
 }
 
-// dropIfByPath invalidates a handle that stands for a name that has gone, not for
-// the file, lest it reach the next file of that name.
-func (t *Tree) dropIfByPath(n node) error {
-	if t.dir != nil {
-		return nil
-	}
-	if _, path, err := fromHandle(t.handler, n.ID); err == nil && slices.Equal(path, n.path) {
-		return t.handler.InvalidateHandle(n.fs, []byte(n.ID))
-	}
-	return nil
-}
-
 var errIsDirectory = errors.New("renaming a directory needs every path held")
 
 // Rename moves a file to a new name, and replaces a file that has that name.
@@ -200,7 +187,7 @@ func (t *Tree) checkRename(who nfs3.Credentials, from, to place) error {
 	switch {
 	case !reflect.DeepEqual(from.dir.fs, to.dir.fs):
 		return nfs3.StatusXDev
-	case isDir && len(to.dir.path) >= len(from.file.path) && slices.Equal(to.dir.path[:len(from.file.path)], from.file.path):
+	case isDir && isWithin(to.dir.path, from.file.path):
 		return nfs3.StatusInval
 	case isDir && from.dir.ID != to.dir.ID && t.granted(who, from.file.Object)&mayWrite == 0:
 		return nfs3.StatusAccess

@@ -75,6 +75,10 @@ func (t *Tree) apply(ctx context.Context, n node, c Change) error {
 		if err == nil {
 			err = syncNode(n)
 		}
+		if err == nil && t.dir != nil && !regular && n.Type != nfs3.TypeDirectory {
+			// It cannot be opened, and not every file system syncs it with its directory.
+			err = syncAll(t.dir.fs.root, nil)
+		}
 		// Part of it may have been made, even after a failure.
 		if err = errors.Join(err, t.inodeChanged(ctx, n)); err != nil {
 			return err

@@ -18,8 +18,10 @@
 package tree
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"log/slog"
 
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/backend"
@@ -51,7 +53,8 @@ type Options struct {
 type Tree struct {
 	handler nfs.Handler
 	volume  *nfswrite.Volume
-	dir     *Dir // the handler, if it is one
+	dir     *Dir          // the handler, if it is one
+	billy   *billyBackend // set if the data is in the files of another handler
 	// inPlace means that the Volume's Create and Remove make the name durable too.
 	inPlace   bool
 	hasEngine bool
@@ -69,9 +72,12 @@ func New(handler nfs.Handler, opts Options) (*Tree, error) {
 	if handler == nil {
 		return nil, fmt.Errorf("%w: the handler is nil", nfswrite.ErrInvalidOptions)
 	}
-	if _, byPath := handler.(*helpers.CachingHandler); byPath && (opts.Engine != nil || opts.Wrap != nil) {
-		return nil, fmt.Errorf("%w: CachingHandler changes a file's handle at a rename or a restart, which would lose "+
-			"its data: use tree.OpenDir, or a Handler whose handles last", nfswrite.ErrInvalidOptions)
+	if _, byPath := handler.(*helpers.CachingHandler); byPath {
+		if opts.Engine != nil || opts.Wrap != nil {
+			return nil, fmt.Errorf("%w: CachingHandler changes a file's handle at a rename or a restart, which would lose "+
+				"its data: use tree.OpenDir, or a Handler whose handles last", nfswrite.ErrInvalidOptions)
+		}
+		handler = withInodes{handler}
 	}
 	t := &Tree{handler: handler, hasEngine: opts.Engine != nil, checks: opts.CheckPermissions}
 	t.dir, _ = handler.(*Dir)
@@ -85,7 +91,8 @@ func New(handler nfs.Handler, opts Options) (*Tree, error) {
 	case t.dir != nil:
 		data, t.inPlace = t.dir.fs.files, true
 	default:
-		data = billyBackend{handler}
+		t.billy = &billyBackend{handler: handler, logger: cmp.Or(opts.Volume.Logger, slog.Default())}
+		data = t.billy
 	}
 	if opts.Wrap != nil {
 		data = opts.Wrap(data)
@@ -98,7 +105,7 @@ func New(handler nfs.Handler, opts Options) (*Tree, error) {
 	return t, nil
 }
 
-// Handler returns the handler that [New] was given.
+// Handler returns the handler whose handles are the Tree's ids.
 func (t *Tree) Handler() nfs.Handler { return t.handler }
 
 // Volume returns the Volume. Close it when the server has stopped, and heed its error.

@@ -11,6 +11,7 @@ import (
 	"runtime/debug"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 )
 
@@ -45,7 +46,7 @@ func (c *conn) serve() {
 		err = c.next()
 	}
 	if !errors.Is(err, io.EOF) {
-		if c.ctx.Err() == nil {
+		if !errors.Is(err, net.ErrClosed) && !errors.Is(err, syscall.ECONNRESET) { // libnfs always ends with a reset
 			c.server.Logger.Warn("connection dropped", "client", c.socket.RemoteAddr(), "cause", err)
 		}
 		c.close()

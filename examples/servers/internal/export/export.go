@@ -78,7 +78,7 @@ func Open(ctx context.Context, c Config, logger *slog.Logger) (_ *Export, err er
 	opts := tree.Options{
 		Engine:           store.engine,
 		CheckPermissions: true,
-		Volume:           nfswrite.Options{MaxWrite: uint32(c.Wtmax), MaxOpenFiles: min(share, 4096), Logger: logger},
+		Volume:           nfswrite.Options{MaxWrite: uint32(c.Wtmax), MaxOpenFiles: min(share, 512), Logger: logger},
 	}
 	if store.buffered {
 		opts.Wrap = func(inner backend.Backend) backend.Backend {

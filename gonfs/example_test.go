@@ -1,0 +1,52 @@
+package gonfs_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log"
+	"net"
+	"os"
+
+	"github.com/nfswrite/nfswrite/backend"
+	"github.com/nfswrite/nfswrite/backend/writeback"
+	"github.com/nfswrite/nfswrite/gonfs"
+	"github.com/nfswrite/nfswrite/gonfs/tree"
+)
+
+// A server that holds uncommitted data in memory, and flushes it when it stops.
+func ExampleServer() {
+	path, err := os.MkdirTemp("", "export")
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer os.RemoveAll(path)
+	dir, err := tree.OpenDir(path)
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer dir.Close()
+	files, err := tree.New(dir, tree.Options{
+		Wrap: func(b backend.Backend) backend.Backend { return writeback.New(b) },
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	server, err := gonfs.NewServer(files, gonfs.Options{})
+	if err != nil {
+		log.Fatal(err)
+	}
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		log.Fatal(err)
+	}
+	served := make(chan error)
+	go func() { served <- server.Serve(listener) }()
+
+	ctx := context.Background()
+	fmt.Println(errors.Join(server.Close(ctx), files.Volume().Close(ctx)))
+	fmt.Println(<-served)
+	// Output:
+	// <nil>
+	// gonfs: the server is closed
+}

@@ -1,0 +1,5 @@
+//go:build !race
+
+package gonfs_test
+
+const raceEnabled = false

@@ -1,0 +1,103 @@
+package gonfs_test
+
+import (
+	"bufio"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	nfs "github.com/willscott/go-nfs"
+
+	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/gonfs/tree"
+	"github.com/nfswrite/nfswrite/nfs3"
+)
+
+// writer returns a function that makes count writes, window at a time, over the
+// first 64 MiB of a new file. It allocates nothing for each write.
+func (c *client) writer(name string, size, window int, level nfswrite.Stable) func(count int) {
+	f := c.create(c.root, name)
+	call := framed(c.record(nfs3.Program, 3, uint32(nfs.NFSProcedureWrite), writeArgs(f, 0, strings.Repeat("x", size), level)))
+	offset := call[len(call)-size-16:]
+	const statusAt = 28
+	reply, replies := make([]byte, 256), bufio.NewReader(c.conn)
+	return func(count int) {
+		for i := range count + window {
+			if i >= window {
+				_, err := io.ReadFull(replies, reply[:4])
+				if err == nil {
+					_, err = io.ReadFull(replies, reply[4:4+int(reply[3])])
+				}
+				if err != nil || string(reply[statusAt:statusAt+4]) != "\x00\x00\x00\x00" {
+					c.t.Fatalf("reply %x: %v", reply, err)
+				}
+			}
+			if i < count {
+				binary.BigEndian.PutUint32(offset, uint32(i*size%(64<<20)))
+				if _, err := c.conn.Write(call); err != nil {
+					c.t.Fatal(err)
+				}
+			}
+		}
+	}
+}
+
+func TestAWriteAllocatesNothingForItsPayload(t *testing.T) {
+	if raceEnabled {
+		t.Skip("sync.Pool drops buffers at random under the race detector")
+	}
+	const size, count = 256 << 10, 64
+	c, _ := serveDir(t, tree.Options{})
+	write := c.writer("f", size, 1, nfswrite.Unstable)
+	write(8)
+	// Each processor may still need a buffer of its own.
+	assert.Less(t, allocated(func() { write(count) }), uint64(size*count/4))
+}
+
+func BenchmarkWrite(b *testing.B) {
+	for _, load := range []struct {
+		name         string
+		size, window int
+		level        nfswrite.Stable
+	}{
+		{"stream", 1 << 20, 16, nfswrite.Unstable},
+		{"small", 4096, 64, nfswrite.Unstable},
+		{"sync", 4096, 64, nfswrite.FileSync},
+	} {
+		b.Run(load.name, func(b *testing.B) {
+			c, _ := serveDir(b, tree.Options{})
+			write := c.writer("f", load.size, load.window, load.level)
+			b.SetBytes(int64(load.size))
+			b.ReportAllocs()
+			b.ResetTimer()
+			write(b.N)
+			require.Equal(b, nfs3.StatusOK, c.commit(c.lookup(c.root, "f")).Status)
+		})
+	}
+}
+
+func BenchmarkFiles(b *testing.B) {
+	const clients = 16
+	first, _ := serveDir(b, tree.Options{CheckPermissions: true})
+	data := strings.Repeat("x", 16<<10)
+	b.ReportAllocs()
+	b.ResetTimer()
+	var all sync.WaitGroup
+	for start := range clients {
+		c := first.server.mount(b)
+		c.uid = uint32(os.Getuid())
+		all.Go(func() {
+			for i := start; i < b.N; i += clients {
+				f := c.create(c.root, fmt.Sprint(i))
+				assert.Equal(b, c.fill(f, data).Verifier, c.commit(f).Verifier)
+			}
+		})
+	}
+	all.Wait()
+}
