@@ -47,7 +47,7 @@ func TestSilentClientLosesItsDenyAndItsLocks(t *testing.T) {
 		time.Sleep(lease)
 		require.NoError(t, r.Renew(live))
 		r.expectAny(nfs4.StatusLocked, anonymous)
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		r.expectAny(nfs4.StatusOK, anonymous)
 		assert.Equal(t, 1, r.Records())
 	})
@@ -237,7 +237,7 @@ func TestDelegationThatDoesNotComeBackIsRevoked(t *testing.T) {
 		r.expectAny(nfs4.StatusDelay, anonymous)
 		time.Sleep(lease)
 		r.expectAny(nfs4.StatusOK, id)
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		r.expectAny(nfs4.StatusOK, anonymous)
 		r.expectAny(nfs4.StatusAdminRevoked, id)
 		r.minor = 1

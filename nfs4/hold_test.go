@@ -176,9 +176,9 @@ func TestNoWriteLandsUnderAnotherOwnersLock(t *testing.T) {
 			for range 500 {
 				if l.tryLock(nfs4.WriteLock, 0, 4) == nil {
 					trespasses.Add(holders.Add(1) - 1)
-					assert.NoError(t, r.read(l.Stateid, 0, 4))
+					read := r.read(l.Stateid, 0, 4)
 					holders.Add(-1)
-					assert.NoError(t, l.unlock(0, 4))
+					assert.Equal(t, [2]error{}, [2]error{read, l.unlock(0, 4)})
 				}
 				assert.Contains(t, []nfs4.Status{nfs4.StatusOK, nfs4.StatusLocked}, r.writeTo(t.Context(), "a", anonymous, 0, "data"))
 			}
