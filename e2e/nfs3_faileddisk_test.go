@@ -3,6 +3,9 @@
 package e2e_test
 
 import (
+	"errors"
+	"os"
+	"path/filepath"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -135,7 +138,22 @@ func TestNFS3FailedFsyncOfWriteBehindIsNotForgotten(t *testing.T) {
 	c.requireRecovery()
 }
 
-// The pages that failed stay in the kernel's cache, where the next server finds them.
+// A server can die between a failed fsync and its repair. The next one then finds
+// the failed pages in the kernel's cache, and no report of them. The test's own
+// fsync stands for that last call.
+func TestNFS3FailedFsyncOutlivesTheServer(t *testing.T) {
+	c := newTrustingClient(t, "file")
+	c.disk.Break()
+	require.NoError(t, c.extend(mebibyte, nfswrite.Unstable))
+	c.server.Kill()
+	file, err := os.Open(filepath.Join(c.disk.Dir, "file"))
+	require.NoError(t, err)
+	require.Error(t, errors.Join(file.Sync(), file.Close()))
+	c.disk.Heal()
+	c.restart()
+	c.requireRecovery()
+}
+
 func TestNFS3FailedFsyncOfWriteBehindOutlivesTheServer(t *testing.T) {
 	c := newTrustingClient(t, "file")
 	c.streamToBrokenDisk("file")
