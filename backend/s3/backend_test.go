@@ -54,6 +54,7 @@ func TestOpenNamesWhyItFails(t *testing.T) {
 		"no bucket":         {says: "the bucket has no name"},
 		"negative timeout":  {bucket: fakestore.Bucket, opts: Options{RequestTimeout: -1}, says: "RequestTimeout"},
 		"wrong key":         {bucket: fakestore.Bucket, hook: refusing(http.StatusForbidden, "InvalidAccessKeyId"), says: "wrong keys"},
+		"unknown user":      {bucket: fakestore.Bucket, hook: refusing(http.StatusNotFound, "XAdminUserNotFound"), says: "wrong keys"},
 		"wrong secret":      {bucket: fakestore.Bucket, hook: refusing(http.StatusForbidden, "SignatureDoesNotMatch"), says: "wrong keys"},
 		"silent store":      {bucket: fakestore.Bucket, hook: (*request).Hang, is: backend.ErrTemporary, says: "deadline exceeded"},
 		"condition ignored": {bucket: fakestore.Bucket, hook: ignoring, is: ErrUnconditional, says: "If-None-Match"},

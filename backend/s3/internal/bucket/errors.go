@@ -47,7 +47,7 @@ func classify(request string, err error) error {
 		err = fmt.Errorf("%w: %w", backend.ErrNoSpace, err)
 	case passing(status, code):
 		mark = backend.Temporary
-	case status == http.StatusUnauthorized, status == http.StatusForbidden:
+	case status == http.StatusUnauthorized, status == http.StatusForbidden, code == "XAdminUserNotFound": // versitygw's, with 404
 		err = fmt.Errorf("the store refuses the credentials (wrong keys, or no permission): %w", err)
 	}
 	return mark(fmt.Errorf("%s: %w", request, err))
