@@ -39,7 +39,7 @@ func TestConformance(t *testing.T) {
 }
 
 func TestOpenNamesWhyItFails(t *testing.T) {
-	ignoring := func(r *request) (*response, error) {
+	ignoring := func(r *request) answer {
 		r.Header.Del("If-None-Match")
 		return r.Send()
 	}

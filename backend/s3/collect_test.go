@@ -191,7 +191,7 @@ func TestCollectionPagesThroughListingsAndDeletes(t *testing.T) {
 			store.Put(prefix+"/"+format.ObjectID{Epoch: 1, Serial: serial + 1}.Key(), nil)
 		}
 		s := start(t, store)
-		s.SetHook(on("DELETE", "", func(r *request) (*response, error) {
+		s.SetHook(on("DELETE", "", func(r *request) answer {
 			assert.LessOrEqual(t, bytes.Count(r.Payload, []byte("<Key>")), 1000)
 			return r.Send()
 		}))
@@ -205,7 +205,7 @@ func TestKeyThatADeleteRefusesIsTriedAgain(t *testing.T) {
 		s := start(t, store)
 		commitRounds(s, 2)
 		dead := dataKeys(store)[0]
-		s.SetHook(on("DELETE", "", func(*request) (*response, error) {
+		s.SetHook(on("DELETE", "", func(*request) answer {
 			return fakestore.Reply(http.StatusOK, "<DeleteResult><Error><Key>"+dead+"</Key><Code>InternalError</Code></Error></DeleteResult>")
 		}))
 		require.ErrorContains(t, s.Collect(ctx), dead)

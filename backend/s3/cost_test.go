@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -27,16 +28,15 @@ func stream(t testing.TB, f nfswrite.File, chunk []byte, count int) {
 	}
 }
 
-func commit(t assert.TestingT, f nfswrite.File) {
+func commit(f nfswrite.File) error {
 	_, err := f.Commit(ctx, 0, 0)
-	assert.NoError(t, err)
+	return err
 }
 
 // overwrite writes and commits the given 4 KiB block.
-func overwrite(t assert.TestingT, f nfswrite.File, block int) {
+func overwrite(f nfswrite.File, block int) error {
 	_, err := f.Write(ctx, uint64(block)*4*kib, make([]byte, 4*kib), nfswrite.Unstable)
-	assert.NoError(t, err)
-	commit(t, f)
+	return errors.Join(err, commit(f))
 }
 
 // heldBytes returns the file data that s has in memory.
@@ -61,7 +61,7 @@ func TestStreamTakesLittleMoreThanARequestForEachObject(t *testing.T) {
 		s.TakeTraffic()
 		f := s.volume(t, nfswrite.Options{MaxUncommittedBytes: 2 * mib}).File("f")
 		stream(t, f, random(1, 8*kib), 256)
-		commit(t, f)
+		require.NoError(t, commit(f))
 		traffic := s.TakeTraffic()
 		assert.LessOrEqual(t, traffic.Requests, 40)
 		assert.Less(t, traffic.Sent, 2*mib+8*kib)
@@ -119,7 +119,7 @@ func TestSmallCommitAndSmallReadInALargeFileStaySmall(t *testing.T) {
 		s := startTuned(t, store.Link(), defaultTuning)
 		f := s.volume(t, nfswrite.Options{}).File("f")
 		stream(t, f, random(1, 4*kib), blocks)
-		commit(t, f)
+		require.NoError(t, commit(f))
 
 		s.TakeTraffic()
 		_, err := f.Read(ctx, mib+4*kib, make([]byte, 4*kib))
@@ -127,7 +127,7 @@ func TestSmallCommitAndSmallReadInALargeFileStaySmall(t *testing.T) {
 		assert.Equal(t, fakestore.Traffic{Requests: 1, Received: format.BlockSize + 4}, s.TakeTraffic())
 
 		for _, block := range rand.New(rand.NewPCG(1, 1)).Perm(blocks)[:commits] {
-			overwrite(t, f, block)
+			require.NoError(t, overwrite(f, block))
 			synctest.Wait()
 		}
 		require.NoError(t, s.Collect(ctx))
@@ -180,8 +180,7 @@ func TestConcurrentCommitsShareEntries(t *testing.T) {
 		for i := range 64 {
 			writers.Go(func() {
 				f := v.File(nfswrite.ID(fmt.Sprint(i)))
-				assert.NoError(t, f.Create(ctx))
-				overwrite(t, f, 0)
+				assert.NoError(t, errors.Join(f.Create(ctx), overwrite(f, 0)))
 			})
 		}
 		writers.Wait()

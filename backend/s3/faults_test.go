@@ -69,7 +69,7 @@ func TestEachRequestFailsInTurn(t *testing.T) {
 					inBubble(t, func(t *testing.T, store *fakestore.Store) {
 						var count atomic.Int32
 						link := store.Link()
-						link.SetHook(func(r *request) (*response, error) {
+						link.SetHook(func(r *request) answer {
 							if count.Add(1) == nth {
 								return fault(r)
 							}
@@ -188,7 +188,7 @@ func TestEntryInDoubtIsSettledFirstAndItsDataKept(t *testing.T) {
 		s := start(t, store)
 		s.write("f", 0, []byte("in doubt"))
 		var late *request
-		s.SetHook(on("PUT", format.LogDir, func(r *request) (*response, error) {
+		s.SetHook(on("PUT", format.LogDir, func(r *request) answer {
 			if late == nil {
 				late = r
 			}
@@ -203,7 +203,7 @@ func TestEntryInDoubtIsSettledFirstAndItsDataKept(t *testing.T) {
 		_, err := s.Open(ctx, "f")
 		require.ErrorIs(t, err, backend.ErrTemporary, "its size is not known")
 
-		_, _ = late.SendAndBreak() //nolint:bodyclose // There is no response.
+		late.Send()
 		s.SetHook(nil)
 		require.NoError(t, s.Collect(ctx))
 		s.requireHas("f", []byte("in doubt"))
@@ -234,7 +234,7 @@ func TestSyncAfterARemoveInDoubtDoesNotSucceed(t *testing.T) {
 func TestEveryRequestHasATimeLimit(t *testing.T) {
 	inBubble(t, func(t *testing.T, store *fakestore.Store) {
 		link := store.Link()
-		link.SetHook(func(r *request) (*response, error) {
+		link.SetHook(func(r *request) answer {
 			deadline, _ := r.Context().Deadline()
 			assert.Equal(t, 30*time.Second, time.Until(deadline), "%s %s", r.Op, r.Key)
 			return r.Send()

@@ -94,7 +94,7 @@ func TestUnknownVersionIsRefusedAndNothingTouched(t *testing.T) {
 		store.Put(key, body)
 
 		link := store.Link()
-		link.SetHook(func(r *request) (*response, error) {
+		link.SetHook(func(r *request) answer {
 			assert.Contains(t, []string{"GET", "LIST"}, r.Op)
 			return r.Send()
 		})

@@ -5,7 +5,6 @@ import (
 	"context"
 	"io"
 	"math/rand/v2"
-	"net/http"
 	"os"
 	"sync"
 	"testing"
@@ -41,8 +40,8 @@ var (
 )
 
 type (
-	request  = fakestore.Request
-	response = http.Response
+	request = fakestore.Request
+	answer  = fakestore.Answer
 )
 
 // inBubble runs a test with a fake clock and an empty store.
@@ -131,7 +130,7 @@ func (s *server) requireHas(id backend.ID, want []byte) {
 
 // on applies hook to each op on a key that contains part.
 func on(op, part string, hook fakestore.Hook) fakestore.Hook {
-	return func(r *request) (*response, error) {
+	return func(r *request) answer {
 		if r.Is(op, part) {
 			return hook(r)
 		}
@@ -142,21 +141,21 @@ func on(op, part string, hook fakestore.Hook) fakestore.Hook {
 // once applies hook to the first request only.
 func once(hook fakestore.Hook) fakestore.Hook {
 	var first sync.Once
-	return func(r *request) (*response, error) {
+	return func(r *request) answer {
 		chosen := (*request).Send
 		first.Do(func() { chosen = hook })
 		return chosen(r)
 	}
 }
 
-func broken(*request) (*response, error) { return nil, fakestore.ErrBroken }
+func broken(r *request) answer { return r.Break() }
 
 func refusing(status int, code string) fakestore.Hook {
-	return func(*request) (*response, error) { return fakestore.Refuse(status, code) }
+	return func(*request) answer { return fakestore.Refuse(status, code) }
 }
 
 func delayed(d time.Duration) fakestore.Hook {
-	return func(r *request) (*response, error) {
+	return func(r *request) answer {
 		time.Sleep(d)
 		return r.Send()
 	}
@@ -165,7 +164,7 @@ func delayed(d time.Duration) fakestore.Hook {
 // pauseAt holds back the first op on a key that contains part, until resume.
 func pauseAt(t *testing.T, link *fakestore.Link, op, part string) (resume func()) {
 	gate := make(chan struct{})
-	link.SetHook(on(op, part, once(func(r *request) (*response, error) {
+	link.SetHook(on(op, part, once(func(r *request) answer {
 		<-gate
 		return r.Send()
 	})))

@@ -76,11 +76,11 @@ func (m *model) pick(n int) int {
 // maybeFail makes one kind of request fail until the end of the step.
 func (m *model) maybeFail(link *fakestore.Link) {
 	targets := [][2]string{{"PUT", format.LogDir}, {"PUT", format.LogDir}, {"PUT", format.DataDir}, {"PUT", format.CheckpointDir}, {"GET", ""}, {"DELETE", ""}}
-	faults := []fakestore.Hook{broken, (*request).SendAndBreak, refusing(http.StatusServiceUnavailable, "SlowDown"), func(r *request) (*response, error) {
+	faults := []fakestore.Hook{broken, (*request).SendAndBreak, refusing(http.StatusServiceUnavailable, "SlowDown"), func(r *request) answer {
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		m.late = append(m.late, r)
-		return nil, fakestore.ErrBroken
+		return r.Break()
 	}}
 	if i := m.pick(2 * len(targets)); i < len(targets) {
 		link.SetHook(on(targets[i][0], targets[i][1], faults[m.pick(len(faults))]))
@@ -169,7 +169,7 @@ func (m *model) deliverLate() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, r := range m.late {
-		_, _ = r.SendAndBreak() //nolint:bodyclose // There is no response.
+		r.Send()
 	}
 	m.late = nil
 }

@@ -23,9 +23,6 @@ import (
 // Bucket is the name of the one bucket.
 const Bucket = "bucket"
 
-// ErrBroken is the failure of a connection.
-var ErrBroken = errors.New("the connection broke")
-
 // Store is the server. Its methods reach objects directly, and panic on failure.
 type Store struct {
 	objects *s3mem.Backend
@@ -99,47 +96,54 @@ type Request struct {
 // Is reports whether r is an op on a key that contains part.
 func (r *Request) Is(op, part string) bool { return r.Op == op && strings.Contains(r.Key, part) }
 
+// Answer is what a client gets for a request.
+type Answer struct {
+	response *http.Response
+	err      error
+}
+
 // Send delivers r. It may be called late, or twice, as a network may.
-func (r *Request) Send() (*http.Response, error) {
+func (r *Request) Send() Answer {
 	request := r.Clone(context.Background())
 	request.Body = io.NopCloser(bytes.NewReader(r.Payload))
 	request.Header.Set("Content-Length", strconv.Itoa(len(r.Payload)))
 	recorder := httptest.NewRecorder()
 	r.store.handler.ServeHTTP(recorder, request)
-	return recorder.Result(), nil
+	return Answer{response: recorder.Result()} //nolint:bodyclose // The client closes it.
 }
 
+// Break fails r without delivering it.
+func (r *Request) Break() Answer { return Answer{err: errors.New("the connection broke")} }
+
 // SendAndBreak delivers r and loses the answer.
-func (r *Request) SendAndBreak() (*http.Response, error) {
-	if response, err := r.Send(); err == nil {
-		_ = response.Body.Close()
-	}
-	return nil, ErrBroken
+func (r *Request) SendAndBreak() Answer {
+	r.Send()
+	return r.Break()
 }
 
 // Hang waits for the client to give up.
-func (r *Request) Hang() (*http.Response, error) {
+func (r *Request) Hang() Answer {
 	<-r.Context().Done()
-	return nil, r.Context().Err()
+	return Answer{err: r.Context().Err()}
 }
 
 // Reply answers in the Store's place.
-func Reply(status int, body string) (*http.Response, error) {
-	return &http.Response{
+func Reply(status int, body string) Answer {
+	return Answer{response: &http.Response{
 		StatusCode:    status,
 		Header:        http.Header{},
 		ContentLength: int64(len(body)),
 		Body:          io.NopCloser(strings.NewReader(body)),
-	}, nil
+	}}
 }
 
 // Refuse answers with an S3 error.
-func Refuse(status int, code string) (*http.Response, error) {
+func Refuse(status int, code string) Answer {
 	return Reply(status, fmt.Sprintf("<Error><Code>%s</Code><Message>refused</Message></Error>", code))
 }
 
 // Hook decides what becomes of a request.
-type Hook func(*Request) (*http.Response, error)
+type Hook func(*Request) Answer
 
 // Traffic is what a Link has carried.
 type Traffic struct{ Requests, Sent, Received int }
@@ -213,11 +217,11 @@ func (l *Link) Do(request *http.Request) (*http.Response, error) {
 	if hook == nil {
 		hook = (*Request).Send
 	}
-	response, err := hook(r)
-	if err == nil {
+	answer := hook(r)
+	if answer.err == nil {
 		l.mu.Lock()
-		l.traffic.Received += int(max(response.ContentLength, 0))
+		l.traffic.Received += int(max(answer.response.ContentLength, 0))
 		l.mu.Unlock()
 	}
-	return response, err
+	return answer.response, answer.err
 }
