@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/nfswrite/nfswrite"
@@ -199,7 +198,7 @@ func TestNFS3FullDiskIsAnErrorAndTheServerCarriesOn(t *testing.T) {
 		// What was acknowledged either fits, or fails its COMMIT.
 		if size := r.attr(file).Size; size > 16*mebibyte {
 			_, err = file.Commit(ctx, 0, 0)
-			assert.ErrorIs(t, err, errIO, "for %d bytes", size)
+			require.ErrorIs(t, err, errIO, "for %d bytes", size)
 		}
 
 		require.NoError(t, r.root.Remove(ctx, "file"))

@@ -13,7 +13,7 @@ const (
 	chartWidth = 760
 	margin     = 20
 	barsLeft   = 165
-	barsWidth  = 370
+	barsWidth  = 325
 	rowHeight  = 21
 )
 
@@ -57,7 +57,7 @@ func chart(results []result, conditions string) string {
 			summary += " (shorter is better)"
 		}
 		text(margin, y, "strong", r.Name)
-		text(margin+62, y, "note", summary)
+		text(margin+66, y, "note", summary)
 		y += 8
 
 		var longest float64

@@ -73,8 +73,8 @@ func run(ctx context.Context, c config) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, hang)
 	defer cancel()
-	// With the collector off, a larger scale could take all the memory.
-	perByte, err := load.AllocationPerByte(ctx, c.program(ours), b.dir, min(c.scale, 1))
+	// Always at full scale, where the growth of a pool is small beside the stream.
+	perByte, err := load.AllocationPerByte(ctx, c.program(ours), b.dir, 1)
 	if err != nil {
 		return err
 	}
