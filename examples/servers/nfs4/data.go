@@ -1,0 +1,72 @@
+package main
+
+import (
+	"context"
+
+	"github.com/buildbarn/go-xdr/pkg/protocols/nfsv4"
+
+	"github.com/nfswrite/nfswrite/nfs4"
+)
+
+func (c *compound) write() error  { return c.passTo(c.writes.AppendWrite) }
+func (c *compound) commit() error { return c.passTo(c.writes.AppendCommit) }
+
+// passTo has the library do a whole operation, from its arguments to its result.
+func (c *compound) passTo(handle func(context.Context, []byte, nfs4.Compound, []byte) ([]byte, []byte, nfs4.Status)) error {
+	call := nfs4.Compound{Credentials: c.who, Handle: []byte(c.current.ID)}
+	beforeStatus := c.reply[:len(c.reply)-4]
+	var status nfs4.Status
+	if c.reply, c.args, status = handle(c.ctx, beforeStatus, call, c.args); status != nfs4.StatusOK {
+		return status
+	}
+	return nil
+}
+
+func (c *compound) read(args *nfsv4.Read4args) error {
+	if err := needRegular(c.current); err != nil {
+		return err
+	}
+	if c.room == 0 {
+		return nfs4.StatusResource
+	}
+	count := min(args.Count, c.room)
+	hold, err := c.state.BeginIO(c.ctx, nfs4.IO{
+		File: c.current.ID, Stateid: nfs4.Stateid(args.Stateid), Offset: args.Offset, Length: uint64(count), Read: true,
+	})
+	if err != nil {
+		return err
+	}
+	defer hold.Release()
+	data := make([]byte, count)
+	_, res, err := c.Read(c.ctx, c.who, c.current.ID, args.Offset, data)
+	if err != nil {
+		return err
+	}
+	c.room -= uint32(res.Count)
+	c.reply.put(&nfsv4.Read4resok{Eof: res.EOF, Data: data[:res.Count]})
+	return nil
+}
+
+// holdResize checks a SETATTR of size, as a write of the bytes between the old size
+// and the new (RFC 7530 §9.1.6).
+func (c *compound) holdResize(stateid nfsv4.Stateid4, size uint64) (nfs4.Hold, error) {
+	if err := needRegular(c.current); err != nil {
+		return nil, err
+	}
+	attr, err := c.writes.Attr(c.ctx, c.current)
+	if err != nil {
+		return nil, err
+	}
+	from, to := min(attr.Size, size), max(attr.Size, size)
+	return c.state.BeginIO(c.ctx, nfs4.IO{File: c.current.ID, Stateid: nfs4.Stateid(stateid), Offset: from, Length: to - from})
+}
+
+func needRegular(o nfs4.Object) error {
+	switch o.Type {
+	case nfs4.TypeRegular:
+		return nil
+	case nfs4.TypeDirectory:
+		return nfs4.StatusIsDir
+	}
+	return nfs4.StatusInval
+}
