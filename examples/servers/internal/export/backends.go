@@ -28,6 +28,8 @@ type backendKind struct {
 var backendKinds = []backendKind{
 	{prefix: "file", open: func(context.Context, string) (storage, error) { return storage{}, nil }},
 	{prefix: "writeback", open: func(context.Context, string) (storage, error) { return storage{buffered: true}, nil }},
+	pebbleKind,
+	s3Kind,
 }
 
 func backendNames() (names []string) {

@@ -52,8 +52,10 @@ func (c Config) check() error {
 	case c.Wtmax > maxWtmax:
 		return fmt.Errorf("-wtmax is %d, above %d", c.Wtmax, maxWtmax)
 	}
-	_, _, err := findBackend(c.backend())
-	return err
+	if _, _, err := findBackend(c.backend()); err != nil {
+		return err
+	}
+	return c.checkDatabaseIsNotServed()
 }
 
 func (c Config) backend() string {
