@@ -129,6 +129,9 @@ func (v *Volume) stat(ctx context.Context, f *openFile) (seen Attr, err error) {
 }
 
 func nanos(t time.Time) uint64 {
+	if t.IsZero() {
+		return 0
+	}
 	return uint64(max(t.UnixNano(), 0))
 }
 
@@ -168,11 +171,11 @@ func (c *changeFloors) floor(id ID) uint64 {
 	return max(c.base, c.ahead[changeBucket(id)])
 }
 
-func (c *changeFloors) remember(id ID, attr Attr) {
-	if attr.Change > max(nanos(attr.Ctime), c.floor(id)) {
+func (c *changeFloors) remember(id ID, change uint64, ctime time.Time) {
+	if change > max(nanos(ctime), c.floor(id)) {
 		if c.ahead == nil {
 			c.ahead = map[uint64]uint64{}
 		}
-		c.ahead[changeBucket(id)] = attr.Change
+		c.ahead[changeBucket(id)] = change
 	}
 }

@@ -230,3 +230,33 @@ func TestWritesWaitOutAPassingFailureOfTheFlush(t *testing.T) {
 		assert.Equal(t, first.Verifier, waiting.result.Verifier)
 	})
 }
+
+func TestBackToBackRangedSyncsDoNotPutOffTheFlush(t *testing.T) {
+	withRig(t, nfswrite.Options{MaxAge: time.Second, MaxUncommittedBytes: 1000}, func(t *testing.T, r *rig) {
+		r.failSyncs("a", func(c call) error {
+			time.Sleep(10 * time.Millisecond)
+			return c.run()
+		})
+		running, stop := context.WithTimeout(ctx, time.Minute)
+		var writers sync.WaitGroup
+		for w := range uint64(2) {
+			writers.Go(func() {
+				for running.Err() == nil {
+					_, _ = r.a.Write(running, 10_000+w, []byte{1}, dataSync)
+				}
+			})
+			time.Sleep(5 * time.Millisecond)
+		}
+		r.write(r.a, 0, "aged", unstable)
+		time.Sleep(2 * time.Second)
+		assert.Equal(t, "aged", r.durableData("a")[:4])
+
+		began := time.Now()
+		for i := range uint64(20) {
+			r.write(r.a, 100*i, filler(100), unstable)
+		}
+		assert.Less(t, time.Since(began), time.Second, "in fake time: the budget waited for the age flush")
+		stop()
+		writers.Wait()
+	})
+}

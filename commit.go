@@ -101,6 +101,11 @@ type groupSync struct {
 	err        error     // set if it does not count
 }
 
+// flushesAll reports whether s, which may be nil, leaves nothing before it dirty.
+func (s *groupSync) flushesAll() bool {
+	return s != nil && s.level == FileSync && s.wanted.bytes == wholeFile.Len()
+}
+
 // syncState is a file's syncs: at most one running, and one gathering callers.
 type syncState struct {
 	running, next *groupSync
@@ -207,6 +212,11 @@ func (v *Volume) runSync(f *openFile) {
 
 // take moves all that s will cover out of f, and returns the ranges to sync.
 func (v *Volume) take(f *openFile, s *groupSync) []Range {
+	// Callers who keep the file syncing must not put its flush off for ever.
+	if v.overdue(f) {
+		s.wanted.add(wholeFile)
+		s.level = FileSync
+	}
 	// Each range can split an extent in three, which a full budget has no room for.
 	if v.budget.used.extents+2*uint64(s.wanted.len()) > v.budget.limit.extents {
 		s.wanted.add(wholeFile)
@@ -217,7 +227,9 @@ func (v *Volume) take(f *openFile, s *groupSync) []Range {
 	}
 	if s.level == FileSync {
 		f.metaDirty = false
-		f.unknown = f.unknown && s.wanted.bytes < wholeFile.Len()
+	}
+	if s.flushesAll() {
+		f.unknown, f.urgent = false, false
 	}
 	s.dirtySince = f.dirtySince
 	if !f.needsFlush() {

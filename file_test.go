@@ -161,3 +161,15 @@ func TestTruncatePastTheMaximumIsRefused(t *testing.T) {
 		assert.Zero(t, r.attr(r.a).Size)
 	})
 }
+
+func TestCreateOfAFileInUseHoldsUpNoWrite(t *testing.T) {
+	withRig(t, nfswrite.Options{}, func(t *testing.T, r *rig) {
+		release := r.hold(opSync, "a", succeed)
+		startCommit(r.a)
+		create := startCall(func() error { return r.a.Create(ctx) })
+		r.write(r.a, 0, "data", unstable)
+		assert.False(t, create.returned())
+		release()
+		require.NoError(t, create.wait())
+	})
+}

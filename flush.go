@@ -39,12 +39,17 @@ func (v *Volume) markDirty(f *openFile) {
 }
 
 // hurry flushes f without waiting for its data to age. A file that is being
-// synced is left alone: the end of that sync has every waiter look again.
+// synced whole is left alone: the end of that sync has every waiter look again.
 func (v *Volume) hurry(f *openFile) {
-	if !f.syncing && !f.urgent && f.needsFlush() {
+	if !f.urgent && f.needsFlush() && !f.running.flushesAll() && !f.next.flushesAll() {
 		f.urgent = true
 		v.scheduleFlush(f)
 	}
+}
+
+// overdue reports whether f's flush would have started, were it not being synced.
+func (v *Volume) overdue(f *openFile) bool {
+	return f.needsFlush() && f.attempts == 0 && (f.urgent || time.Since(f.dirtySince) >= v.opts.MaxAge)
 }
 
 // scheduleFlush starts f's flush if it is due, and sets its timer if not.
@@ -96,7 +101,8 @@ func (f *openFile) stopTimer() {
 }
 
 func (f *openFile) flushSucceeded() {
-	f.urgent, f.attempts, f.stuck = false, 0, nil
+	f.attempts, f.stuck = 0, nil
+	f.urgent = f.urgent && f.needsFlush()
 	if !f.needsFlush() && f.changing == 0 {
 		f.exposed, f.promised = false, false
 	}

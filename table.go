@@ -4,7 +4,6 @@ import (
 	"container/list"
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/nfswrite/nfswrite/backend"
 )
@@ -154,68 +153,22 @@ func (v *Volume) open(ctx context.Context, id ID) (*openFile, error) {
 func (v *Volume) closeFile(f *openFile) (err error) {
 	f.frozen = true
 	f.stopTimer()
-	v.unlocked(func() { err = f.file.Close() })
+	var closed Attr
+	stater, canStat := v.backend.(backend.Stater)
+	canStat = canStat && f.started > 0 && !v.closed && !v.removed.has(f.id)
+	v.unlocked(func() {
+		// A backend may show a closed file with an earlier ctime than it did while open.
+		if err = f.file.Close(); canStat {
+			closed, _ = stater.Stat(v.syncCtx, f.id) // with no ctime, the value is remembered
+		}
+	})
 	f.file = nil
 	f.dirty, f.metaDirty = rangeSet{}, false
-	v.changes.remember(f.id, f.attr)
+	if f.started > 0 && !v.removed.has(f.id) {
+		v.changes.remember(f.id, f.attr.Change, closed.Ctime)
+	}
 	v.recharge(f)
 	return classify(err)
-}
-
-// evictionPatience is how long a call waits for some file to fall idle by
-// itself, before it holds back new calls on one.
-const evictionPatience = time.Second
-
-// makeRoom returns when the table has a free slot. It may release mu.
-func (v *Volume) makeRoom(ctx context.Context) error {
-	var (
-		began    time.Time
-		failures = v.stats.SyncFailures
-		draining *openFile
-	)
-	defer func() {
-		if draining != nil {
-			v.unclaim(draining)
-		}
-	}()
-	for v.recency.Len() >= v.opts.MaxOpenFiles {
-		if victim := v.findEvictable(draining); victim != nil {
-			if victim == draining {
-				draining = nil
-			}
-			victim.claimed = true
-			if err := v.closeFile(victim); err != nil {
-				v.logFailure("close", victim.id, err) // it was clean, so nothing is lost
-			}
-			v.unclaim(victim)
-			continue
-		}
-		if err := v.allStuck(); err != nil && v.stats.SyncFailures > failures {
-			return fmt.Errorf("no open file can be flushed to make room: %w", err)
-		}
-		if began.IsZero() {
-			began = time.Now()
-			defer time.AfterFunc(evictionPatience, v.wakeSlotWaiters).Stop()
-		}
-		if draining != nil && draining.attempts > 0 {
-			v.unclaim(draining)
-			draining = nil
-		}
-		if draining == nil && time.Since(began) >= evictionPatience {
-			draining = v.claimOldest()
-		}
-		v.flushOldest(draining)
-		if err := v.backPressure(ctx, v.slotFreed.next()); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (v *Volume) wakeSlotWaiters() {
-	v.mu.Lock()
-	defer v.unlock()
-	v.slotFreed.broadcast()
 }
 
 // oldestFirst yields the files that hold a slot, least recently used first.
@@ -225,55 +178,6 @@ func (v *Volume) oldestFirst(yield func(*openFile) bool) {
 			return
 		}
 	}
-}
-
-func (v *Volume) findEvictable(ownClaim *openFile) *openFile {
-	for f := range v.oldestFirst {
-		if f.refs == 0 && !f.syncing && !f.needsFlush() && (!f.claimed || f == ownClaim) {
-			return f
-		}
-	}
-	return nil
-}
-
-func (v *Volume) claimOldest() *openFile {
-	for f := range v.oldestFirst {
-		if !f.claimed && f.attempts == 0 {
-			f.claimed = true
-			return f
-		}
-	}
-	return nil
-}
-
-// flushOldest hurries the draining file, if any, and a batch of idle ones: most
-// storage does many syncs at once for little more than the cost of one.
-func (v *Volume) flushOldest(draining *openFile) {
-	if draining != nil {
-		v.hurry(draining)
-	}
-	batch := min(max(v.opts.MaxOpenFiles/4, 2), 32)
-	for f := range v.oldestFirst {
-		if batch == 0 {
-			return
-		}
-		if f.refs == 0 && !f.syncing && f.needsFlush() {
-			v.hurry(f)
-			if f.attempts == 0 {
-				batch--
-			}
-		}
-	}
-}
-
-// allStuck returns a lasting error if the flush of every open file has one.
-func (v *Volume) allStuck() (err error) {
-	for f := range v.oldestFirst {
-		if err = f.stuck; err == nil {
-			break
-		}
-	}
-	return err
 }
 
 // recentIDs remembers the last few thousand ids added to it.

@@ -53,6 +53,17 @@ func TestTheChangeAttributeRisesWithinOneTickAndAcrossEviction(t *testing.T) {
 	})
 }
 
+func TestTheChangeAttributeDoesNotFallWhenAReopenedFileHasAnEarlierCtime(t *testing.T) {
+	withRig(t, nfswrite.Options{MaxOpenFiles: 1}, func(t *testing.T, r *rig) {
+		time.Sleep(time.Until(time.Unix(0, int64(r.attr(r.a).Change))) + time.Hour)
+		change := r.write(r.a, 0, "data", unstable).WCC.After.Change
+		r.next(opSync, "a", fail(nil))
+		r.attr(r.b)
+		require.NoError(t, r.crash()) // takes the ctime back
+		assert.Equal(t, change, r.attr(r.a).Change)
+	})
+}
+
 func TestASlowOpenHoldsUpNoOtherFileAndIsShared(t *testing.T) {
 	withRig(t, nfswrite.Options{}, func(t *testing.T, r *rig) {
 		release := r.hold(opOpen, "a", succeed)
@@ -77,8 +88,10 @@ func TestASlowFileDoesNotBlockEviction(t *testing.T) {
 	})
 }
 
-func TestAFileThatIsNeverIdleGivesUpItsSlot(t *testing.T) {
-	withRig(t, nfswrite.Options{MaxOpenFiles: 1}, func(t *testing.T, r *rig) {
+func TestAFileThatIsNeverIdleGivesUpItsSlotThoughAnOlderOneHangs(t *testing.T) {
+	withRig(t, nfswrite.Options{MaxOpenFiles: 2}, func(t *testing.T, r *rig) {
+		defer r.hold(opSync, "f0", succeed)()
+		r.write(r.newFile(0), 0, "data", unstable)
 		r.every(func(c call) error {
 			if c.op == opWrite && c.id == "a" {
 				time.Sleep(100 * time.Millisecond)

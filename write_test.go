@@ -314,3 +314,29 @@ func TestAnUnsupportedStableWriteFallsBackToASync(t *testing.T) {
 		assert.Zero(t, r.vol.Stats().VerifierChanges)
 	})
 }
+
+func TestAWriteStableByItselfIsNotAcknowledgedAcrossAFailedSync(t *testing.T) {
+	withRig(t, nfswrite.Options{}, func(t *testing.T, r *rig) {
+		addBallast(t, r.a)
+		release := r.hold(opStable, "a", succeed)
+		write := startWrite(r.a, 0, "data", fileSync)
+		r.next(opSync, "a", lose)
+		startCommit(r.a)
+		release()
+		require.ErrorIs(t, write.wait(), nfswrite.ErrLost)
+	})
+}
+
+func TestADataSyncWriteStableByItselfLeavesItsTimesToCommit(t *testing.T) {
+	withRig(t, nfswrite.Options{}, func(t *testing.T, r *rig) {
+		r.commit(r.a, 0, 0)
+		addBallast(t, r.a)
+		r.commit(r.a, 0, 1)
+		time.Sleep(time.Second)
+		written := r.write(r.a, 0, "data", dataSync)
+		require.Len(t, r.seen(opStable), 1)
+		r.commit(r.a, 0, 1)
+		_, durable := r.durable("a")
+		assert.Equal(t, written.WCC.After.Mtime, durable.Mtime)
+	})
+}

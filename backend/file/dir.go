@@ -19,9 +19,11 @@ import (
 //
 // Its ids are 17 bytes, and fit for use as NFS file handles: one for a file of any
 // type, whatever its names, the same after a rename or a restart. An id is the
-// inode number and its generation. Where the system gives no generation (FreeBSD
-// and macOS unless root; overlayfs before Linux 6.6, which uses the birth time), a
-// new file can get the id of a removed one, on file systems that reuse numbers.
+// inode number and its generation. FreeBSD and macOS tell the generation only to
+// root. For other users there, a file that gets the number of one that Remove was
+// told of keeps its id only until a restart, and a file removed in any other way
+// can pass its id on. On those systems, other mounts below the directory are left out.
+// Overlayfs before Linux 6.6 has no generation either, and the birth time stands in.
 //
 // Dir keeps about 200 bytes for each file that it knows. It reads the whole tree
 // when first asked for an id that it has not given out, and again when a file is
@@ -31,6 +33,7 @@ import (
 // If the mode is in the way, it is widened for the moment of opening.
 type Dir struct {
 	root  *os.Root
+	top   fs.FileInfo
 	env   *env
 	index index
 	// search is held while the tree is read, and keeps Rename from hiding a file
@@ -46,12 +49,12 @@ func OpenDir(path string, opts Options) (*Dir, error) {
 	if err != nil {
 		return nil, err
 	}
-	id, _, err := identify(root, ".")
+	id, top, err := identify(root, ".")
 	if err != nil {
 		_ = root.Close()
 		return nil, err
 	}
-	d := &Dir{root: root, env: newEnv(opts)}
+	d := &Dir{root: root, top: top, env: newEnv(opts)}
 	d.index.init(id)
 	return d, nil
 }
@@ -68,6 +71,19 @@ const idVersion = 1
 func makeID(inode, generation uint64) backend.ID {
 	id := binary.BigEndian.AppendUint64([]byte{idVersion}, inode)
 	return backend.ID(binary.BigEndian.AppendUint64(id, generation))
+}
+
+var errOtherMount = errors.New("the file is on another file system")
+
+// ownID turns what the system knows a file by into an id that is unique here.
+func (d *Dir) ownID(id backend.ID, info fs.FileInfo, err error) (backend.ID, fs.FileInfo, error) {
+	if err != nil {
+		return "", nil, err
+	}
+	if !idsAreDistinct(d.top, info) {
+		return "", nil, fmt.Errorf("%s: %w", info.Name(), errOtherMount)
+	}
+	return d.index.successor(id), info, nil
 }
 
 // ID returns the id of the file, directory or symlink at name, which is relative
@@ -173,7 +189,7 @@ func (d *Dir) Stat(_ context.Context, id backend.ID) (backend.Attr, error) {
 
 // Open implements [backend.Backend]. The file's first sync makes its name durable too.
 func (d *Dir) Open(_ context.Context, id backend.ID) (backend.File, error) {
-	h, err := openHandle(d.env, func(flag int) (*os.File, error) { return d.open(id, flag, flag == os.O_RDONLY) })
+	h, err := openHandle(d.env, id, func(flag int) (*os.File, error) { return d.open(id, flag, flag == os.O_RDONLY) })
 	if err != nil {
 		return nil, err
 	}
@@ -194,7 +210,8 @@ func (d *Dir) Create(ctx context.Context, id backend.ID) error {
 
 // Remove implements [backend.Backend]. It removes a regular file's one name. If
 // the caller has removed the name already, of a file of any type, it makes that
-// durable and forgets the id.
+// durable and forgets the id. A file that was renamed behind Dir's back, and not
+// used since, counts as removed already.
 func (d *Dir) Remove(_ context.Context, id backend.ID) error {
 	if d.index.get(id) == nil {
 		if _, _, err := d.Find(id); err != nil && !errors.Is(err, backend.ErrStale) {
@@ -225,6 +242,7 @@ func (d *Dir) Remove(_ context.Context, id backend.ID) error {
 		}
 	}
 	d.index.forget(n)
+	d.env.sound.remove(id)
 	return nil
 }
 
@@ -242,7 +260,7 @@ func (d *Dir) open(id backend.ID, flag int, insist bool) (f *os.File, err error)
 			return err
 		}
 		// The name may have gone to another file since it was checked.
-		opened, _, err := identifyOpen(f)
+		opened, _, err := d.ownID(identifyOpen(f))
 		if err == nil && opened != id {
 			err = errMoved
 		}

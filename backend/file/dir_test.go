@@ -122,3 +122,15 @@ func TestAFileOpenedToAppendIsRefused(t *testing.T) {
 	}, Options{})
 	require.ErrorContains(t, b.Create(ctx, "f"), "O_APPEND")
 }
+
+func TestAnInodeWithNoGenerationGetsANewIDForEachFile(t *testing.T) {
+	var x index
+	x.init(makeID(2, 0))
+	seen := map[backend.ID]bool{}
+	for range 3 {
+		id := x.successor(makeID(7, 0))
+		seen[id] = true
+		x.forget(x.add(id, x.top, "f", false, 1))
+	}
+	assert.Len(t, seen, 3)
+}

@@ -10,7 +10,8 @@
 // once. The next fsync succeeds, and on ext4 even bytes that are written again
 // may not reach the disk. So a sync counts only if every sync that overlapped it
 // has succeeded too, and after a failure the file's writes are held back until it
-// has been synced again and its cached pages have been dropped.
+// has been synced again and its cached pages have been dropped. Since a process can
+// die in between, the same is done before its first write to any existing file.
 //
 // # Systems
 //
@@ -26,6 +27,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 
 	"github.com/nfswrite/nfswrite/backend"
 )
@@ -41,7 +43,7 @@ type Options struct {
 // OpenFunc opens the file with the given id, passing flag on to os.OpenFile or
 // the like. The flag has os.O_CREATE only when the file is to be created.
 //
-// The result's Name must be a path to the file: Create and Remove sync its
+// The result's Name must be a path to the file: the backend syncs its
 // directory. On Windows, open through an os.Root, so that an open file can be removed.
 type OpenFunc func(id backend.ID, flag int) (*os.File, error)
 
@@ -61,11 +63,24 @@ func (*Backend) Traits() backend.Traits {
 	return backend.Traits{SyncsWholeFile: true}
 }
 
-// Open implements [backend.Backend]. The file's name must already be durable.
+// Open implements [backend.Backend]. The file's first sync makes its name durable too.
 func (b *Backend) Open(_ context.Context, id backend.ID) (backend.File, error) {
-	h, err := openHandle(b.env, func(flag int) (*os.File, error) { return b.openRegular(id, flag) })
+	h, err := openHandle(b.env, id, func(flag int) (*os.File, error) { return b.openRegular(id, flag) })
 	if err != nil {
 		return nil, err
+	}
+	var synced atomic.Bool
+	path := h.file.Name()
+	h.syncName = func() error {
+		if synced.Load() {
+			return nil
+		}
+		// A directory that is gone was renamed, which its renamer has made durable.
+		if err := b.syncParent(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		synced.Store(true)
+		return nil
 	}
 	return h, nil
 }
@@ -86,6 +101,7 @@ func (b *Backend) Create(_ context.Context, id backend.ID) error {
 // Remove implements [backend.Backend]. If the file no longer opens, the caller
 // has removed it, and has to sync its directory too.
 func (b *Backend) Remove(_ context.Context, id backend.ID) error {
+	b.env.sound.remove(id)
 	f, err := b.openRegular(id, os.O_RDONLY)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -135,7 +151,7 @@ func checkRegular(name string, info fs.FileInfo) error {
 func (b *Backend) syncParent(path string) error {
 	dir, err := os.Open(filepath.Dir(path))
 	if err != nil {
-		return err
+		return backend.Held(err)
 	}
 	defer dir.Close()
 	return b.env.syncDir(dir)

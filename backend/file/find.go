@@ -20,7 +20,7 @@ func (d *Dir) register(name string) (*node, error) {
 	if name == "." {
 		return d.index.top, nil
 	}
-	id, info, err := identify(d.root, name)
+	id, info, err := d.ownID(identify(d.root, name))
 	if err != nil {
 		return nil, err
 	}
@@ -69,7 +69,7 @@ func (d *Dir) atKnownName(n *node, use func(name string, info fs.FileInfo) error
 		return errMoved
 	}
 	for _, name := range d.index.paths(n) {
-		id, info, err := identify(d.root, name)
+		id, info, err := d.ownID(identify(d.root, name))
 		if err == nil && id != n.id || gone(err) {
 			continue
 		}
@@ -151,7 +151,7 @@ func (d *Dir) scanDir(dir *node, foundDir func(*node)) error {
 }
 
 func (d *Dir) scanEntry(root *os.Root, dir *node, name string, foundDir func(*node)) error {
-	id, info, err := identify(root, name)
+	id, info, err := d.ownID(identify(root, name))
 	if err != nil {
 		return err
 	}

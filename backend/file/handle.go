@@ -23,6 +23,7 @@ type env struct {
 	writeOut    func(f *os.File, start, await backend.Range) error // nil for no write-behind
 	syncDir     func(dir *os.File) error
 	streams     *semaphore.Weighted
+	sound       soundFiles
 }
 
 func newEnv(opts Options) *env {
@@ -37,6 +38,7 @@ func newEnv(opts Options) *env {
 // handle is an open file.
 type handle struct {
 	env  *env
+	id   backend.ID
 	open func(flag int) (*os.File, error)
 	// syncName, if set, makes the file's name durable.
 	syncName func() error
@@ -46,21 +48,23 @@ type handle struct {
 	gate     sync.RWMutex
 	file     *os.File
 	writable bool
+	prepared bool // for writing
 
 	damaged  atomic.Bool // a write-back has failed, and no repair has followed
 	unlinked atomic.Bool
+	// unreported is a failure that write-behind found. The next change or sync reports it.
+	unreported atomic.Pointer[error]
 
-	mu         sync.Mutex
-	syncs      map[chan struct{}]struct{} // under way; each closes when it has returned
-	damage     error                      // why damaged is set
-	unreported error                      // a failure that write-behind found
-	stream     stream
+	mu     sync.Mutex
+	syncs  map[chan struct{}]struct{} // under way; each closes when it has returned
+	damage error                      // why damaged is set
+	stream stream
 }
 
 // openHandle opens for writing if that is simply allowed. Otherwise the first
 // write tries again, so that reading a read-only file leaves no trace.
-func openHandle(e *env, open func(flag int) (*os.File, error)) (*handle, error) {
-	h := &handle{env: e, open: open, writable: true, syncs: map[chan struct{}]struct{}{}}
+func openHandle(e *env, id backend.ID, open func(flag int) (*os.File, error)) (*handle, error) {
+	h := &handle{env: e, id: id, open: open, writable: true, syncs: map[chan struct{}]struct{}{}}
 	var err error
 	h.file, err = open(os.O_RDWR)
 	if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) || errors.Is(err, syscall.ETXTBSY) {
@@ -70,43 +74,74 @@ func openHandle(e *env, open func(flag int) (*os.File, error)) (*handle, error) 
 	return h, err
 }
 
-// enter takes gate shared, with the file repaired and, if write is set, writable.
+// enter takes gate shared, with the file repaired and, if write is set, prepared.
 func (h *handle) enter(write bool) error {
 	for {
 		h.gate.RLock()
-		if !h.damaged.Load() && (h.writable || !write) {
-			return nil
+		if !h.damaged.Load() && (h.prepared || !write) {
+			err := h.takeUnreported()
+			if err != nil {
+				h.gate.RUnlock()
+			}
+			return err
 		}
 		h.gate.RUnlock()
 		if err := h.repair(); err != nil {
 			return err
 		}
 		if write {
-			if err := h.reopenWritable(); err != nil {
+			if err := h.prepare(); err != nil {
 				return backend.Held(err)
 			}
 		}
 	}
 }
 
-func (h *handle) reopenWritable() error {
+func (h *handle) takeUnreported() error {
+	if loss := h.unreported.Swap(nil); loss != nil {
+		return *loss
+	}
+	return nil
+}
+
+// prepare comes before the first write.
+func (h *handle) prepare() error {
 	h.gate.Lock()
 	defer h.gate.Unlock()
-	if h.writable {
+	if h.prepared {
 		return nil
 	}
-	f, err := h.open(os.O_RDWR)
-	if err != nil {
-		return err
+	if !h.writable {
+		f, err := h.open(os.O_RDWR)
+		if err != nil {
+			return err
+		}
+		_ = h.file.Close() // nothing was written through it
+		h.file, h.writable = f, true
 	}
-	_ = h.file.Close() // nothing was written through it
-	h.file, h.writable = f, true
+	// An earlier process may have taken the report of a failed write-back and died
+	// before the repair. Nothing shows that, so each file gets one to be sure.
+	if !h.env.sound.has(h.id) {
+		attr, _, err := fileAttr(h.file)
+		if err == nil && attr.Size > 0 {
+			err = h.renewCache()
+		}
+		if err != nil {
+			return err
+		}
+		h.env.sound.add(h.id)
+	}
+	h.prepared = true
 	return nil
 }
 
 func (h *handle) ReadAt(_ context.Context, p []byte, offset uint64) (int, error) {
 	h.gate.RLock()
 	defer h.gate.RUnlock()
+	// Acknowledged bytes may read as zeros, and the verifier does not say so yet.
+	if loss := h.unreported.Load(); loss != nil {
+		return 0, *loss
+	}
 	return h.file.ReadAt(p, int64(offset))
 }
 

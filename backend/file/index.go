@@ -1,6 +1,9 @@
 package file
 
 import (
+	"cmp"
+	"encoding/binary"
+	"math/rand/v2"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -15,6 +18,8 @@ type index struct {
 	nodes map[backend.ID]*node
 	top   *node
 	scans uint64
+	// successors has, for an inode with no generation whose file is gone, the id of its next file.
+	successors map[backend.ID]backend.ID
 }
 
 // node is a file of any type. It points to its parents, so that renaming a
@@ -41,6 +46,7 @@ const (
 
 func (x *index) init(top backend.ID) {
 	x.top = &node{id: top, syncs: new(sharedSync)}
+	x.successors = map[backend.ID]backend.ID{}
 	x.nodes = map[backend.ID]*node{top: x.top}
 }
 
@@ -86,9 +92,20 @@ func (l link) sameName(other link) bool {
 func (x *index) forget(n *node) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if n != x.top {
-		delete(x.nodes, n.id)
+	if n == x.top || x.nodes[n.id] != n {
+		return
 	}
+	delete(x.nodes, n.id)
+	inode := binary.BigEndian.Uint64([]byte(n.id[1:]))
+	if bare := makeID(inode, 0); n.id == bare || n.id == x.successors[bare] {
+		x.successors[bare] = makeID(inode, rand.Uint64()|1)
+	}
+}
+
+func (x *index) successor(id backend.ID) backend.ID {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return cmp.Or(x.successors[id], id)
 }
 
 func (x *index) linksOf(n *node) []link {

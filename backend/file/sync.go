@@ -1,11 +1,13 @@
 package file
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
+	"sync"
 
 	"github.com/nfswrite/nfswrite/backend"
 )
@@ -68,10 +70,7 @@ func (h *handle) durably(call func() error) error {
 
 	// No repair can have cleared the damage meanwhile: that takes gate alone.
 	h.mu.Lock()
-	loss := h.damage
-	if h.unreported != nil {
-		loss, h.unreported = h.unreported, nil
-	}
+	loss := cmp.Or(h.takeUnreported(), h.damage)
 	h.mu.Unlock()
 	h.gate.RUnlock()
 
@@ -95,6 +94,7 @@ func lossOf(err error) error {
 
 // markDamaged needs mu held.
 func (h *handle) markDamaged(cause error) {
+	h.env.sound.remove(h.id)
 	h.damage = cause
 	h.damaged.Store(true)
 }
@@ -107,7 +107,7 @@ const repairSyncs = 4
 // takes the failed pages for written, and on ext4 a write to one of them is
 // dropped in silence. Only a page that has left the cache starts afresh, and only
 // a clean one can leave.
-func (h *handle) repair() (err error) {
+func (h *handle) repair() error {
 	if !h.damaged.Load() {
 		return nil
 	}
@@ -116,18 +116,52 @@ func (h *handle) repair() (err error) {
 	if !h.damaged.Load() {
 		return nil
 	}
-	for range repairSyncs {
-		if err = h.env.sync(h.file, backend.FileSync); err == nil {
-			err = h.env.dropCache(h.file)
-			break
-		}
-	}
-	if err != nil {
-		return fmt.Errorf("recover from a failed sync: %w", lossOf(err))
+	if err := h.renewCache(); err != nil {
+		return fmt.Errorf("recover from a failed sync: %w", err)
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.damage = nil
 	h.damaged.Store(false)
 	return nil
+}
+
+// renewCache makes the file's pages clean and drops them. It needs gate held alone.
+func (h *handle) renewCache() (err error) {
+	for range repairSyncs {
+		if err = h.env.sync(h.file, backend.FileSync); err == nil {
+			return h.env.dropCache(h.file)
+		}
+	}
+	return lossOf(err)
+}
+
+// soundFiles is files that are known to have no failed page in the cache.
+type soundFiles struct {
+	mu  sync.Mutex
+	ids map[backend.ID]bool
+}
+
+// maxSoundFiles bounds the set. Forgetting a file costs it a sync and its cache.
+const maxSoundFiles = 1 << 18
+
+func (s *soundFiles) has(id backend.ID) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.ids[id]
+}
+
+func (s *soundFiles) add(id backend.ID) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ids == nil || len(s.ids) == maxSoundFiles {
+		s.ids = map[backend.ID]bool{}
+	}
+	s.ids[id] = true
+}
+
+func (s *soundFiles) remove(id backend.ID) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.ids, id)
 }

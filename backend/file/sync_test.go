@@ -81,7 +81,7 @@ func openFake(t *testing.T) (*handle, *kernel) {
 	e := newEnv(Options{})
 	k := fakeKernel(e)
 	path := filepath.Join(t.TempDir(), "f")
-	h, err := openHandle(e, func(flag int) (*os.File, error) { return os.OpenFile(path, flag|os.O_CREATE, 0o600) })
+	h, err := openHandle(e, "f", func(flag int) (*os.File, error) { return os.OpenFile(path, flag|os.O_CREATE, 0o600) })
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, h.Close()) })
 	return h, k
@@ -134,6 +134,23 @@ func TestNoWriteIsTakenUntilTheRepairSucceeds(t *testing.T) {
 	assert.Equal(t, []string{"fsync", "drop"}, k.takeLog())
 }
 
+func TestAnExistingFileIsRepairedOnceBeforeItsFirstWrite(t *testing.T) {
+	first, k := openFake(t)
+	_, err := first.file.WriteString("from an earlier process")
+	require.NoError(t, err)
+	_, err = first.ReadAt(ctx, make([]byte, 1), 0)
+	require.NoError(t, err)
+	assert.Empty(t, k.takeLog())
+	mustWrite(t, first, 1, 0)
+	assert.Equal(t, []string{"fsync", "drop"}, k.takeLog())
+
+	again, err := openHandle(first.env, first.id, first.open)
+	require.NoError(t, err)
+	defer again.Close()
+	mustWrite(t, again, 1, 0)
+	assert.Empty(t, k.takeLog())
+}
+
 func TestSuccessDoesNotCountIfAnOverlappingCallTookTheError(t *testing.T) {
 	for slow, quick := range map[string]string{"stable": "fsync", "fsync": "stable"} {
 		t.Run(slow+" takes it", func(t *testing.T) {
@@ -182,15 +199,27 @@ func TestWriteBehindFollowsStreamsAndLeavesScatteredWrites(t *testing.T) {
 	assert.Equal(t, slices.Repeat([]string{"behind"}, 4), k.takeLog())
 }
 
-func TestAFailureInWriteBehindIsRepairedAndFailsTheNextSync(t *testing.T) {
-	h, k := openFake(t)
-	k.next("behind", eio)
-	mustWrite(t, h, window, 0)
-	h.stream.done.Wait()
-	assert.Equal(t, []string{"behind", "fsync", "drop"}, k.takeLog())
-	mustWrite(t, h, 1, 0)
-	require.ErrorIs(t, h.Sync(ctx, nil, backend.FileSync), syscall.EIO)
-	require.NoError(t, h.Sync(ctx, nil, backend.FileSync))
+func TestAFailureInWriteBehindIsRepairedAndReportedByTheNextCall(t *testing.T) {
+	for name, call := range map[string]func(*handle) error{
+		"sync":     func(h *handle) error { return h.Sync(ctx, nil, backend.FileSync) },
+		"write":    func(h *handle) error { _, err := h.WriteAt(ctx, []byte{1}, 0); return err },
+		"truncate": func(h *handle) error { return h.SetAttr(ctx, backend.Update{Resize: true, Size: 1}) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			h, k := openFake(t)
+			k.next("behind", eio)
+			mustWrite(t, h, window, 0)
+			h.stream.done.Wait()
+			assert.Equal(t, []string{"behind", "fsync", "drop"}, k.takeLog())
+			_, err := h.ReadAt(ctx, make([]byte, 1), 0)
+			require.ErrorIs(t, err, syscall.EIO)
+
+			err = call(h)
+			require.ErrorIs(t, err, syscall.EIO)
+			require.NotErrorIs(t, err, backend.ErrHeld)
+			require.NoError(t, call(h))
+		})
+	}
 }
 
 func TestANewFilesPathIsSyncedOnce(t *testing.T) {
@@ -223,7 +252,7 @@ func TestANewFilesPathIsSyncedOnce(t *testing.T) {
 	assert.Equal(t, []string{"dir ."}, k.takeLog())
 }
 
-func TestCreateAndRemoveSyncTheDirectory(t *testing.T) {
+func TestCreateFirstSyncAndRemoveSyncTheDirectory(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "top")
 	require.NoError(t, os.Mkdir(path, 0o700))
 	b := New(func(id backend.ID, flag int) (*os.File, error) {
@@ -231,8 +260,17 @@ func TestCreateAndRemoveSyncTheDirectory(t *testing.T) {
 	}, Options{})
 	k := fakeKernel(b.env)
 	require.NoError(t, b.Create(ctx, "f"))
+	assert.Equal(t, []string{"dir top"}, k.takeLog())
+
+	f, err := b.Open(ctx, "f")
+	require.NoError(t, err)
+	require.NoError(t, f.Sync(ctx, nil, backend.FileSync))
+	require.NoError(t, f.Sync(ctx, nil, backend.FileSync))
+	require.NoError(t, f.Close())
+	assert.Equal(t, []string{"fsync", "dir top", "fsync"}, k.takeLog())
+
 	require.NoError(t, b.Remove(ctx, "f"))
-	assert.Equal(t, []string{"dir top", "dir top"}, k.takeLog())
+	assert.Equal(t, []string{"dir top"}, k.takeLog())
 }
 
 func TestCallersShareTheDirectorySyncThatStartsAfterThem(t *testing.T) {

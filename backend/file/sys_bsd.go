@@ -45,3 +45,10 @@ func identifyInfo(info fs.FileInfo, err error) (backend.ID, fs.FileInfo, error) 
 	st, _ := info.Sys().(*syscall.Stat_t)
 	return makeID(st.Ino, uint64(st.Gen)), info, nil
 }
+
+// idsAreDistinct reports whether both files are on one device.
+func idsAreDistinct(a, b fs.FileInfo) bool {
+	statA, _ := a.Sys().(*syscall.Stat_t)
+	statB, _ := b.Sys().(*syscall.Stat_t)
+	return statA.Dev == statB.Dev
+}

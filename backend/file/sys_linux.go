@@ -160,3 +160,6 @@ func infoAttr(info fs.FileInfo) (backend.Attr, error) {
 		Ctime: time.Unix(st.Ctim.Unix()),
 	}, nil
 }
+
+// idsAreDistinct holds across mounts too, where the generation tells inodes apart.
+func idsAreDistinct(_, _ fs.FileInfo) bool { return true }

@@ -120,3 +120,6 @@ func identifyOpen(f *os.File) (backend.ID, fs.FileInfo, error) {
 	}
 	return makeID(uint64(raw.FileIndexHigh)<<32|uint64(raw.FileIndexLow), uint64(raw.VolumeSerialNumber)), info, nil
 }
+
+// idsAreDistinct holds across volumes too, since an id has the volume's serial number.
+func idsAreDistinct(_, _ fs.FileInfo) bool { return true }

@@ -86,7 +86,7 @@ func (h *handle) writeWindow(own *os.File) bool {
 		// Repair now: a later process would find the damage and no report of it.
 		h.mu.Lock()
 		h.markDamaged(err)
-		h.unreported = err
+		h.unreported.Store(&err)
 		h.mu.Unlock()
 		_ = h.repair() // if it fails, the next write tries again
 	}
