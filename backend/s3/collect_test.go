@@ -2,15 +2,19 @@ package s3
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/nfswrite/nfswrite/backend"
 	"github.com/nfswrite/nfswrite/backend/s3/internal/fakestore"
@@ -213,4 +217,42 @@ func TestKeyThatADeleteRefusesIsTriedAgain(t *testing.T) {
 		require.NoError(t, s.collect(ctx, false)) // with no listing to find it again
 		assert.NotContains(t, dataKeys(store), dead)
 	})
+}
+
+// Each write spares one more byte than the last, so old objects are compacted too.
+func TestReadsWritesAndCollectionRunAtOnce(t *testing.T) {
+	t.Parallel()
+	store := fakestore.New()
+	s := startTuned(t, store.Link(), tuning{objectSize: 2 * kib, collectEvery: time.Millisecond})
+	const size, rounds = 3 * kib, 20
+	ids := []backend.ID{"a", "b", "c"}
+	var workers errgroup.Group
+	for _, id := range ids {
+		s.commit(id, 0, bytes.Repeat([]byte{1}, size))
+		f := s.file(id)
+		var written atomic.Uint32
+		workers.Go(func() error {
+			for round := range uint32(rounds) {
+				_, err := f.WriteAt(ctx, bytes.Repeat([]byte{byte(round + 1)}, size-1-int(round)), 1+uint64(round))
+				written.Store(round)
+				if err = errors.Join(err, f.Sync(ctx, nil, backend.DataSync), s.Collect(ctx)); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+		workers.Go(func() error {
+			for range 3 * rounds {
+				before, data := written.Load(), make([]byte, size)
+				if _, err := f.ReadAt(ctx, data, 0); err != nil {
+					return err
+				}
+				if data[0] != 1 || !slices.IsSorted(data) || uint32(data[size-1]) <= before {
+					return fmt.Errorf("after round %d, file %q reads % x", before, id, data[:2*rounds])
+				}
+			}
+			return nil
+		})
+	}
+	require.NoError(t, workers.Wait())
 }

@@ -175,6 +175,7 @@ func TestDistantOpenerTakesOverFromABusyOwner(t *testing.T) {
 				created = append(created, id)
 			}
 		})
+		defer busy.Wait()
 		defer owner.Close()
 		link := store.Link()
 		link.SetHook(delayed(10 * time.Millisecond))

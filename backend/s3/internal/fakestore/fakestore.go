@@ -109,7 +109,7 @@ func (r *Request) Send() Answer {
 	request.Header.Set("Content-Length", strconv.Itoa(len(r.Payload)))
 	recorder := httptest.NewRecorder()
 	r.store.handler.ServeHTTP(recorder, request)
-	return Answer{response: recorder.Result()} //nolint:bodyclose // The client closes it.
+	return Answer{response: recorder.Result()}
 }
 
 // Break fails r without delivering it.
