@@ -31,22 +31,26 @@ func linuxOverV3(program lab.Program) kernel.Setup {
 }
 
 func TestNFS3LinuxWritesATree(t *testing.T) {
+	t.Parallel()
 	onBothBackends(t, func(t *testing.T, backend string) {
 		assert.Positive(t, linuxOverV3(nfs3Server(backend)).WriteTree(t).Commits)
 	})
 }
 
 func TestNFS3LinuxWritesThroughARestart(t *testing.T) {
+	t.Parallel()
 	linuxOverV3(nfs3Server("writeback")).WriteThroughRestart(t)
 }
 
 func TestNFS3LinuxResendsWhatTheServerLoses(t *testing.T) {
+	t.Parallel()
 	result := linuxOverV3(lab.Example("nfs3", "-lose", "2")).WriteBig(t)
 	assert.Greater(t, result.Acknowledged, kernel.BigFile)
 	assert.GreaterOrEqual(t, result.Commits, 3)
 }
 
 func TestNFS3LinuxFinishesShortWrites(t *testing.T) {
+	t.Parallel()
 	const wtmax = 100_000 // not a multiple of a page
 	result := linuxOverV3(lab.Example("nfs3", "-wtmax", fmt.Sprint(wtmax))).WriteBig(t)
 	assert.Greater(t, result.Writes, kernel.BigFile/wtmax)
