@@ -52,8 +52,8 @@ func start(t testing.TB, handler nfs.Handler, treeOpts tree.Options, opts gonfs.
 	served := make(chan error, 1)
 	go func() { served <- s.Serve(listener) }()
 	stop := sync.OnceFunc(func() {
-		assert.NoError(t, s.Close(context.Background()))
-		assert.ErrorIs(t, <-served, gonfs.ErrClosed)
+		require.NoError(t, s.Close(context.Background()))
+		require.ErrorIs(t, <-served, gonfs.ErrClosed)
 		assert.NoError(t, files.Volume().Close(context.Background()))
 	})
 	t.Cleanup(stop)
