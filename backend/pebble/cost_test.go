@@ -1,0 +1,156 @@
+package pebble
+
+import (
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/backend"
+)
+
+func TestAWriteLogsOnlyTheBlocksThatItTouches(t *testing.T) {
+	b := mustOpen(t, "db", Options{FS: vfs.NewMem()})
+	f := create(t, b, "f")
+	for _, w := range []struct{ offset, length, most int }{
+		{0, 10, 200},
+		{0, 1 << 20, 1<<20 + 1<<20/100},
+		{8192, 4096, 4096 + 200},
+		{5000, 1, 4096 + 200},
+		{4095, 2, 2*4096 + 200},
+	} {
+		before := b.db.Metrics().WAL.BytesIn
+		write(t, f, uint64(w.offset), noise(1, w.length))
+		assert.LessOrEqual(t, b.db.Metrics().WAL.BytesIn-before, uint64(w.most), "%+v", w)
+	}
+}
+
+func TestAlignedWritesAndAppendsOfNewBlocksReadNothing(t *testing.T) {
+	b := mustOpen(t, "db", Options{FS: vfs.NewMem()})
+	f := create(t, b, "f")
+	write(t, f, 0, noise(1, 4*blockSize))
+	for index := range uint64(5) { // any read of a block now fails
+		require.NoError(t, b.db.Set(b.blocksOf("f").key(index), nil, pebble.NoSync))
+	}
+	write(t, f, blockSize, noise(2, blockSize))
+	write(t, f, 2*blockSize, noise(3, 2*blockSize+100))
+	_, err := f.WriteAt(ctx, []byte("x"), 1)
+	require.ErrorIs(t, err, ErrCorrupt)
+}
+
+func TestAWriteLargerThanABatchReadsBack(t *testing.T) {
+	b := mustOpen(t, "db", Options{FS: vfs.NewMem()})
+	data := noise(1, maxBatchData+5000)
+	write(t, create(t, b, "f"), 1, data)
+	assert.Equal(t, data, contents(t, b, "f")[1:])
+}
+
+func TestAReadDoesNotStepThroughOverwrittenVersions(t *testing.T) {
+	b := mustOpen(t, "db", Options{FS: vfs.NewMem()})
+	f := create(t, b, "f")
+	for range 1000 {
+		write(t, f, 0, []byte("x"))
+	}
+	write(t, f, blockSize, []byte("y"))
+	s := b.blocksOf("f")
+	iter, err := b.db.NewIter(&pebble.IterOptions{LowerBound: s.key(0), UpperBound: s.key(2)})
+	require.NoError(t, err)
+	defer iter.Close()
+	require.NoError(t, s.scan(iter, make([]byte, blockSize+1), 0))
+	assert.Less(t, iter.Stats().InternalStats.PointCount, uint64(20))
+}
+
+// Tables that overlap must be rewritten together, again and again as a stream grows.
+func TestTheTablesOfAStreamDoNotOverlap(t *testing.T) {
+	b := mustOpen(t, "db", Options{FS: vfs.NewMem()})
+	f, p := create(t, b, "f"), noise(1, 64<<10)
+	for i := range 2 {
+		write(t, f, uint64(i*len(p)), p)
+		require.NoError(t, b.db.Flush())
+	}
+	levels, err := b.db.SSTables()
+	require.NoError(t, err)
+	first, covering := string(b.blocksOf("f").key(0)), 0
+	for _, table := range slices.Concat(levels...) {
+		if string(table.Smallest.UserKey) <= first && first <= string(table.Largest.UserKey) {
+			covering++
+		}
+	}
+	assert.Equal(t, 1, covering)
+}
+
+func TestTruncateAndRemoveGiveTheSpaceBack(t *testing.T) {
+	const total = 2 * worthCompacting
+	remove := func(b *Backend, id backend.ID) error { return b.Remove(ctx, id) }
+	truncate := func(b *Backend, id backend.ID) error {
+		f, err := b.Open(ctx, id)
+		if err != nil {
+			return err
+		}
+		return f.SetAttr(ctx, backend.Update{Resize: true, Size: 1})
+	}
+	for name, c := range map[string]struct {
+		files int
+		free  func(*Backend, backend.ID) error
+	}{"remove": {1, remove}, "truncate": {1, truncate}, "remove small files": {128, remove}} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				b := mustOpen(t, "db", Options{FS: vfs.NewMem()})
+				stored := func() int64 {
+					synctest.Wait()
+					return b.db.Metrics().Total().TablesSize
+				}
+				for i := range c.files {
+					write(t, create(t, b, backend.ID(fmt.Sprint(i))), 0, noise(byte(i), total/c.files))
+				}
+				require.NoError(t, b.db.Flush())
+				require.Greater(t, stored(), int64(total))
+				for i := range c.files {
+					require.NoError(t, c.free(b, backend.ID(fmt.Sprint(i))))
+					synctest.Wait()
+				}
+				assert.Less(t, stored(), int64(total/10))
+			})
+		})
+	}
+}
+
+// fillingFS has as much space as the test says.
+type fillingFS struct {
+	vfs.FS
+	free atomic.Uint64
+}
+
+func (f *fillingFS) GetDiskUsage(string) (vfs.DiskUsage, error) {
+	return vfs.DiskUsage{AvailBytes: f.free.Load()}, nil
+}
+
+func TestAFullDiskRefusesWritesAndLosesNothing(t *testing.T) {
+	disk := &fillingFS{FS: vfs.NewMem()}
+	disk.free.Store(3 << 20)
+	b := mustOpen(t, "db", Options{FS: disk, MinFreeBytes: 1 << 20})
+	f, p := newVolume(t, b, nfswrite.Options{}).File("f"), noise(1, 1<<20)
+	require.NoError(t, f.Create(ctx))
+	written, err := f.Write(ctx, 0, p, nfswrite.Unstable)
+	require.NoError(t, err)
+
+	disk.free.Store(1 << 20)
+	_, err = f.Write(ctx, 1<<20, p, nfswrite.Unstable)
+	require.ErrorIs(t, err, nfswrite.ErrNoSpace)
+	committed, err := f.Commit(ctx, 0, 0)
+	require.NoError(t, err)
+	assert.Equal(t, written.Verifier, committed.Verifier)
+	_, err = f.Truncate(ctx, 0)
+	require.NoError(t, err)
+
+	disk.free.Store(3 << 20)
+	_, err = f.Write(ctx, 0, p, nfswrite.FileSync)
+	require.NoError(t, err)
+}

@@ -1,0 +1,123 @@
+package pebble
+
+import (
+	"bytes"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nfswrite/nfswrite/backend"
+)
+
+// testdata/v1 is a database as the first release left it, with records both in a
+// table and in the log. It must never be made again.
+func TestVersion1StillOpens(t *testing.T) {
+	dir := t.TempDir()
+	require.NoError(t, os.CopyFS(dir, os.DirFS("testdata/v1")))
+	b := mustOpen(t, dir, Options{})
+
+	assert.Equal(t, bytes.Repeat([]byte("0123456789"), 1000)[:9000], contents(t, b, "cut"))
+	assert.Empty(t, contents(t, b, "empty"))
+	_, err := b.Stat(ctx, "removed")
+	require.ErrorIs(t, err, backend.ErrStale)
+
+	attr, err := b.Stat(ctx, "sparse\x00\xff")
+	require.NoError(t, err)
+	assert.EqualValues(t, uint64(1<<40+3), attr.Size)
+	assert.EqualValues(t, 5, attr.Used)
+	assert.Equal(t, time.Date(1960, 1, 2, 3, 4, 5, 6, time.UTC), attr.Atime.UTC())
+	assert.Equal(t, time.Date(2020, 1, 15, 0, 0, 0, 7, time.UTC), attr.Mtime.UTC())
+	p := make([]byte, 7)
+	_, err = create(t, b, "sparse\x00\xff").ReadAt(ctx, p, 1<<40-4)
+	require.NoError(t, err)
+	assert.Equal(t, "\x00\x00hello", string(p))
+}
+
+func TestADamagedRecordIsAnErrorThatNamesTheFile(t *testing.T) {
+	b := mustOpen(t, "db", small(vfs.NewMem()))
+	f := create(t, b, "f")
+	write(t, f, 0, noise(1, 3*blockSize))
+	require.NoError(t, b.db.Set(b.blocksOf("f").key(1), make([]byte, blockSize+1), pebble.NoSync))
+	for _, length := range []int{1, 2 * blockSize} {
+		_, err := f.ReadAt(ctx, make([]byte, length), blockSize)
+		require.ErrorIs(t, err, ErrCorrupt)
+		require.ErrorContains(t, err, `file "f"`)
+	}
+	_, err := f.WriteAt(ctx, []byte("x"), blockSize+1)
+	require.ErrorIs(t, err, ErrCorrupt)
+	require.ErrorIs(t, err, backend.ErrHeld)
+
+	require.NoError(t, b.db.Set(b.keys.attr("f"), []byte("short"), pebble.NoSync))
+	_, err = b.Open(ctx, "f")
+	require.ErrorIs(t, err, ErrCorrupt)
+	require.NoError(t, b.Remove(ctx, "f"))
+	assert.Len(t, dump(t, b.db), 1)
+}
+
+func TestADamagedTableIsAnErrorAndNeverZeros(t *testing.T) {
+	dir := t.TempDir()
+	b := mustOpen(t, dir, Options{})
+	data := noise(1, 100000)
+	f := create(t, b, "f")
+	write(t, f, 0, data)
+	require.NoError(t, b.db.Flush())
+	tables, err := filepath.Glob(filepath.Join(dir, "*.sst"))
+	require.NoError(t, err)
+	for _, path := range tables {
+		table, err := os.ReadFile(path)
+		require.NoError(t, err)
+		if at := bytes.Index(table, data[50000:50016]); at >= 0 {
+			table[at] ^= 1
+			require.NoError(t, os.WriteFile(path, table, 0o644))
+		}
+	}
+	_, err = f.ReadAt(ctx, data, 0)
+	require.ErrorIs(t, err, ErrCorrupt)
+}
+
+func FuzzDecodeAttr(f *testing.F) {
+	f.Add(appendAttr(nil, backend.Attr{Size: 10, Used: 3, Mtime: time.Unix(1e9, 5)}))
+	f.Add(bytes.Repeat([]byte{0xff}, attrLen))
+	f.Fuzz(func(t *testing.T, value []byte) {
+		attr, err := decodeAttr(value)
+		if err != nil {
+			require.ErrorIs(t, err, ErrCorrupt)
+			return
+		}
+		require.LessOrEqual(t, attr.Size, backend.MaxSize)
+		require.Equal(t, value, appendAttr(nil, attr))
+	})
+}
+
+func FuzzDecodeBlock(f *testing.F) {
+	f.Add([]byte("stem\x00\x00\x00\x00\x00\x00\x00\x01"), uint8(4), uint16(blockSize))
+	f.Add([]byte("stem"), uint8(200), uint16(0))
+	f.Fuzz(func(t *testing.T, key []byte, stemLen uint8, length uint16) {
+		index, err := decodeBlock(key, int(stemLen), make([]byte, length))
+		if err != nil {
+			require.ErrorIs(t, err, ErrCorrupt)
+			return
+		}
+		require.LessOrEqual(t, index, backend.MaxSize/blockSize)
+		require.LessOrEqual(t, int(length), blockSize)
+		require.Equal(t, key, blocks{stem: bytes.Clone(key[:stemLen])}.key(index))
+	})
+}
+
+func FuzzCheckVersion(f *testing.F) {
+	f.Add(encodeVersion(formatVersion))
+	f.Add([]byte{1})
+	f.Fuzz(func(t *testing.T, value []byte) {
+		if err := checkVersion(value); string(value) == "\x00\x00\x00\x01" {
+			require.NoError(t, err)
+		} else {
+			require.ErrorIs(t, err, ErrUnknownFormat)
+		}
+	})
+}
