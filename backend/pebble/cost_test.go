@@ -67,23 +67,19 @@ func TestAReadDoesNotStepThroughOverwrittenVersions(t *testing.T) {
 	assert.Less(t, iter.Stats().InternalStats.PointCount, uint64(20))
 }
 
-// Tables that overlap must be rewritten together, again and again as a stream grows.
-func TestTheTablesOfAStreamDoNotOverlap(t *testing.T) {
+// Such a table would overlap every earlier one of the same stream.
+func TestNoTableHoldsBothAttributesAndBlocks(t *testing.T) {
 	b := mustOpen(t, "db", Options{FS: vfs.NewMem()})
-	f, p := create(t, b, "f"), noise(1, 64<<10)
-	for i := range 2 {
-		write(t, f, uint64(i*len(p)), p)
-		require.NoError(t, b.db.Flush())
-	}
+	write(t, create(t, b, "f"), 0, noise(1, 64<<10))
+	require.NoError(t, b.db.Flush())
 	levels, err := b.db.SSTables()
 	require.NoError(t, err)
-	first, covering := string(b.blocksOf("f").key(0)), 0
-	for _, table := range slices.Concat(levels...) {
-		if string(table.Smallest.UserKey) <= first && first <= string(table.Largest.UserKey) {
-			covering++
-		}
+	tables := slices.Concat(levels...)
+	require.NotEmpty(t, tables)
+	isBlock := func(key []byte) bool { return string(key) >= marker+blockTag }
+	for _, table := range tables {
+		assert.Equal(t, isBlock(table.Smallest.UserKey), isBlock(table.Largest.UserKey))
 	}
-	assert.Equal(t, 1, covering)
 }
 
 func TestTruncateAndRemoveGiveTheSpaceBack(t *testing.T) {

@@ -29,7 +29,7 @@ func TestVersion1StillOpens(t *testing.T) {
 
 	attr, err := b.Stat(ctx, "sparse\x00\xff")
 	require.NoError(t, err)
-	assert.EqualValues(t, uint64(1<<40+3), attr.Size)
+	assert.Equal(t, uint64(1<<40+3), attr.Size)
 	assert.EqualValues(t, 5, attr.Used)
 	assert.Equal(t, time.Date(1960, 1, 2, 3, 4, 5, 6, time.UTC), attr.Atime.UTC())
 	assert.Equal(t, time.Date(2020, 1, 15, 0, 0, 0, 7, time.UTC), attr.Mtime.UTC())
