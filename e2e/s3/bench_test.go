@@ -45,15 +45,16 @@ func streamAndCommit(b *testing.B, f nfswrite.File, data []byte, mebibytes int) 
 	require.NoError(b, err)
 }
 
-// The baseline has objects of the backend's size, and as many at once.
+// The baseline has objects of the backend's size, and as many at once. The first
+// round is reported apart: all its buffers are pages that the process has never
+// touched, and the baseline has no buffers.
 func BenchmarkS3Stream(b *testing.B) {
 	const size, objectSize, parallel = 256, 8 * mib, 16
 	l := connect(startStore(b))
 	o, data := l.open(b, "vol"), lab.Data(1, size*mib)
-	var bare, ours time.Duration
 	var requests int64
-	for round := 0; b.Loop(); round++ {
-		bare += timed(func() {
+	run := func(round int) (bare, ours time.Duration) {
+		bare = timed(func() {
 			var puts errgroup.Group
 			puts.SetLimit(parallel)
 			for offset := 0; offset < len(data); offset += objectSize {
@@ -70,9 +71,17 @@ func BenchmarkS3Stream(b *testing.B) {
 		})
 		f := o.create(b, nfswrite.ID(fmt.Sprint(round)))
 		l.requests.Store(0)
-		ours += timed(func() { streamAndCommit(b, f, data, size) })
+		ours = timed(func() { streamAndCommit(b, f, data, size) })
 		requests = max(requests, l.requests.Load())
+		return bare, ours
 	}
+	coldBare, coldOurs := run(0)
+	var bare, ours time.Duration
+	for round := 1; b.Loop(); round++ {
+		roundBare, roundOurs := run(round)
+		bare, ours = bare+roundBare, ours+roundOurs
+	}
+	b.ReportMetric(coldBare.Seconds()/coldOurs.Seconds(), "cold-x-bare")
 	b.ReportMetric(float64(b.N*size)/bare.Seconds(), "bare-MiB/s")
 	b.ReportMetric(float64(b.N*size)/ours.Seconds(), "MiB/s")
 	b.ReportMetric(bare.Seconds()/ours.Seconds(), "x-bare")

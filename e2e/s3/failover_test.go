@@ -107,7 +107,8 @@ func TestS3ServersRacingForOnePrefixLoseNothing(t *testing.T) {
 			l := connect(store)
 			for round := range takeovers {
 				o, err := l.tryOpen("vol")
-				if !assert.NoError(t, err) {
+				if err != nil {
+					t.Error(err)
 					return
 				}
 				if err := appendRecords(o, fmt.Sprint(server, "/", round)); err != nil {
