@@ -68,11 +68,11 @@ func TestPebbleNeverAcknowledgesACommitOnAFailedDisk(t *testing.T) {
 }
 
 func TestPebbleOnAFullDiskRefusesWritesUntilAFileIsRemoved(t *testing.T) {
-	r, ctx := newPebbleRig(t, 400), lab.Context(t)
+	r, ctx := newPebbleRig(t, 560), lab.Context(t)
 	big, other, data := r.create("big"), r.create("other"), lab.Data(1, mebibyte)
 	var err error
 	for offset := uint64(0); err == nil; offset += mebibyte {
-		require.Less(t, offset, uint64(400*mebibyte))
+		require.Less(t, offset, uint64(560*mebibyte))
 		_, err = big.Write(ctx, offset, data, nfswrite.Unstable)
 	}
 	require.ErrorIs(t, err, errNoSpace)
