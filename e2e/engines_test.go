@@ -73,7 +73,7 @@ func TestAnEngineThatCannotOpenStopsTheStartWithItsCause(t *testing.T) {
 	for cause, e := range map[string]engine{
 		"database is locked":    locked,
 		"NoSuchBucket":          {"s3://missing/home", store.env},
-		"InvalidAccessKeyId":    with("AWS_ACCESS_KEY_ID=wrong"),
+		"wrong keys":            with("AWS_ACCESS_KEY_ID=wrong"),
 		"SignatureDoesNotMatch": with("AWS_SECRET_ACCESS_KEY=wrong"),
 	} {
 		for server := range exampleServers {
