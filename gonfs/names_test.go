@@ -116,7 +116,7 @@ func TestNamesFailWithTheirOwnStatus(t *testing.T) {
 		{nfs.NFSProcedureRename, encode(d, "f", c.root, "empty"), nfs3.StatusIsDir},
 		{nfs.NFSProcedureLink, encode(f, d, "f"), nfs3.StatusExist},
 		{nfs.NFSProcedureLink, encode(d, c.root, "x"), nfs3.StatusInval},
-		{nfs.NFSProcedureMkNod, encode(c.root, "x", int(nfs3.TypeFIFO), noAttr), nfs3.StatusNotSupp},
+		{nfs.NFSProcedureMkNod, encode(c.root, "d", int(nfs3.TypeFIFO), noAttr), nfs3.StatusExist},
 		{nfs.NFSProcedureMkNod, encode(c.root, "x", int(nfs3.TypeRegular)), nfs3.StatusBadType},
 		{nfs.NFSProcedureReadlink, encode(f), nfs3.StatusInval},
 		{nfs.NFSProcedureReadDir, encode(d, uint64(0), uint64(0), 16), nfs3.StatusTooSmall},
