@@ -1,0 +1,90 @@
+//go:build linux
+
+package e2e_test
+
+import (
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/e2e/internal/lab"
+	"github.com/nfswrite/nfswrite/e2e/internal/rpc"
+	"github.com/nfswrite/nfswrite/e2e/internal/v4"
+)
+
+func nfs4Server(backend string) lab.Program { return lab.Example("nfs4", "-backend", backend) }
+
+// mount4 returns the export's root, as a new NFSv4.0 client sees it.
+func mount4(t testing.TB, server *lab.Server) v4.File {
+	t.Helper()
+	client := rpc.New(server.Addr())
+	t.Cleanup(client.Close)
+	root, err := v4.Mount(lab.Context(t), client, server.Export)
+	require.NoError(t, err)
+	return root
+}
+
+// rig4 is the NFSv4 server on a disk of its own, and a client whose calls must succeed.
+type rig4 struct {
+	*testing.T
+	disk   *lab.Disk
+	server *lab.Server
+	root   v4.File
+}
+
+func newRig4(t *testing.T, backend string, mebibytes int64) rig4 {
+	disk := lab.NewDisk(t, mebibytes)
+	server := lab.Start(t, nfs4Server(backend), disk.Dir)
+	return rig4{T: t, disk: disk, server: server, root: mount4(t, server)}
+}
+
+func onBothRigs4(t *testing.T, test func(r rig4)) {
+	onBothBackends(t, func(t *testing.T, backend string) { test(newRig4(t, backend, 32)) })
+}
+
+func (r rig4) create(name string) v4.File {
+	r.Helper()
+	file, err := r.root.Create(lab.Context(r), name, 0o644)
+	require.NoError(r, err)
+	return file
+}
+
+func (r rig4) write(file v4.File, offset uint64, data []byte, level nfswrite.Stable) nfswrite.WriteResult {
+	r.Helper()
+	res, err := file.Write(lab.Context(r), offset, data, level)
+	require.NoError(r, err)
+	require.EqualValues(r, len(data), res.Count)
+	require.GreaterOrEqual(r, res.Committed, level)
+	return res
+}
+
+func (r rig4) commit(file v4.File, offset uint64, count uint32) nfswrite.Verifier {
+	r.Helper()
+	res, err := file.Commit(lab.Context(r), offset, count)
+	require.NoError(r, err)
+	return res.Verifier
+}
+
+func (r rig4) attr(file v4.File, attr int) []byte {
+	r.Helper()
+	value, err := file.Getattr(lab.Context(r), attr)
+	require.NoError(r, err)
+	return value
+}
+
+// reboot cuts the power. The client's handles stay as they are.
+func (r rig4) reboot() {
+	r.Helper()
+	r.root.RPC.Close()
+	r.server.Reboot(r.disk)
+}
+
+func (r rig4) requireOnDisk(name string, want []byte) {
+	r.Helper()
+	got, err := os.ReadFile(filepath.Join(r.disk.Dir, name))
+	require.NoError(r, err)
+	lab.RequireSame(r, want, got)
+}
