@@ -71,7 +71,21 @@ func openHandle(e *env, id backend.ID, open func(flag int) (*os.File, error)) (*
 		h.writable = false
 		h.file, err = open(os.O_RDONLY)
 	}
+	// Decided now where it is free, so that the first write need not wait for a sync.
+	h.prepared = err == nil && h.writable && h.knownSound()
 	return h, err
+}
+
+// knownSound reports whether the cache is sure to hold no failed page of the file.
+func (h *handle) knownSound() bool {
+	if h.env.sound.has(h.id) {
+		return true
+	}
+	if attr, _, err := fileAttr(h.file); err != nil || attr.Size > 0 {
+		return false
+	}
+	h.env.sound.add(h.id)
+	return true
 }
 
 // enter takes gate shared, with the file repaired and, if write is set, prepared.
@@ -121,12 +135,8 @@ func (h *handle) prepare() error {
 	}
 	// An earlier process may have taken the report of a failed write-back and died
 	// before the repair. Nothing shows that, so each file gets one to be sure.
-	if !h.env.sound.has(h.id) {
-		attr, _, err := fileAttr(h.file)
-		if err == nil && attr.Size > 0 {
-			err = h.renewCache()
-		}
-		if err != nil {
+	if !h.knownSound() {
+		if err := h.renewCache(); err != nil {
 			return err
 		}
 		h.env.sound.add(h.id)

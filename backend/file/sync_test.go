@@ -135,9 +135,11 @@ func TestNoWriteIsTakenUntilTheRepairSucceeds(t *testing.T) {
 }
 
 func TestAnExistingFileIsRepairedOnceBeforeItsFirstWrite(t *testing.T) {
-	first, k := openFake(t)
-	_, err := first.file.WriteString("from an earlier process")
+	earlier, k := openFake(t)
+	mustWrite(t, earlier, 10, 0)
+	first, err := openHandle(earlier.env, "new to this process", earlier.open)
 	require.NoError(t, err)
+	defer first.Close()
 	_, err = first.ReadAt(ctx, make([]byte, 1), 0)
 	require.NoError(t, err)
 	assert.Empty(t, k.takeLog())
