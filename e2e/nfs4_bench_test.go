@@ -27,7 +27,7 @@ func BenchmarkNFS4Stream(b *testing.B) {
 		dir := lab.TempDir(b)
 		var disk unix.Statfs_t
 		require.NoError(b, unix.Statfs(dir, &disk))
-		require.False(b, disk.Type == unix.TMPFS_MAGIC, "%s is in memory: set TMPDIR to a directory on a disk", dir)
+		require.NotEqualValues(b, unix.TMPFS_MAGIC, disk.Type, "%s is in memory: set TMPDIR to a directory on a disk", dir)
 		roots[i] = mount4(b, lab.Start(b, program, dir))
 		stream4(b, roots[i], mebibytes/8) // to warm up
 	}

@@ -84,11 +84,13 @@ func TestARetransmittedOpenGetsItsFirstReplyAndChangesNothing(t *testing.T) {
 	first := r.want(nfsv4.NFS4_OK, root, open, getFH)
 	f := file{putHandleOf(first[2]), openResult(first[1]).Stateid}
 	r.do(f.put, write(f.stateid, 0, "data"))
-	assert.Equal(t, first, r.want(nfsv4.NFS4_OK, root, open, getFH))
+	again := r.want(nfsv4.NFS4_OK, root, open, getFH)
+	assert.Equal(t, first, again)
 	assert.Equal(t, "data", r.content(f.put))
 
 	r.want(nfsv4.NFS4ERR_BAD_SEQID, f.put, closeOp(f.stateid, 5))
-	assert.Equal(t, r.do(f.put, closeOp(f.stateid, 4)), r.do(f.put, closeOp(f.stateid, 4)))
+	closed := r.do(f.put, closeOp(f.stateid, 4))
+	assert.Equal(t, closed, r.do(f.put, closeOp(f.stateid, 4)))
 	r.want(nfsv4.NFS4ERR_BAD_STATEID, f.put, write(f.stateid, 0, "late"))
 }
 
