@@ -9,12 +9,13 @@
 //	                            the size is found again only after an error
 //	Close() error               called when the Volume is done with the file
 //	Options.Remove              without it, no file can be removed
-//	Options.Chtimes             without it, a time that a client sets lasts only
-//	                            while the file is open
+//	Options.Chtimes             without it and Stat, an mtime that a client sets
+//	                            lasts only while the file is open
 //
 // What cannot be done fails with errors.ErrUnsupported, and changes nothing.
-// Atime and ctime are never read back: a file that is opened again has the ctime
-// of that moment, which costs clients their caches and no more.
+// Atime and ctime are never read back: a file that is opened again has those of
+// that moment, which costs clients their caches and no more. So the conformance
+// suite needs backendtest.Harness.NoStoredAtime, or without Chtimes NoStoredTimes.
 //
 // An error from WriteAt, Truncate or Sync means that unsynced data may be lost,
 // and changes the verifier. If your storage still holds it all, mark the error
@@ -50,7 +51,10 @@ type Storage interface {
 type Options struct {
 	// Remove deletes a file, durably. The file may be open. fs.ErrNotExist is success.
 	Remove func(id backend.ID) error
-	// Chtimes stores a file's times. They must be durable after its next Sync.
+	// Chtimes stores a file's times. They must be durable after its next Sync. A
+	// zero atime means to keep the stored one, as for os.Chtimes; mtime is never
+	// zero. It is also called after each Close, with the mtime from before it: the
+	// Close of some storage, such as afero's in memory, moves that.
 	Chtimes func(id backend.ID, atime, mtime time.Time) error
 
 	// FixedSize, if not zero, is the size of every file, as of a block device.
@@ -134,7 +138,7 @@ func (b *Backend) Create(_ context.Context, id backend.ID) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(storage.Sync(), b.release(storage))
+	return errors.Join(storage.Sync(), b.release(id, storage))
 }
 
 // Open opens the file and finds its size.
@@ -145,7 +149,7 @@ func (b *Backend) Open(ctx context.Context, id backend.ID) (backend.File, error)
 	}
 	f := &file{backend: b, id: id, storage: storage}
 	if err := f.load(ctx); err != nil {
-		return nil, errors.Join(err, b.release(storage))
+		return nil, errors.Join(err, b.release(id, storage))
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -172,11 +176,35 @@ func (b *Backend) get(id backend.ID, flag int) (Storage, error) {
 	return storage, err
 }
 
-func (b *Backend) release(storage Storage) error {
-	if closer, ok := storage.(io.Closer); ok && !b.borrowed {
+// release closes storage, and undoes what that does to its mtime.
+func (b *Backend) release(id backend.ID, storage Storage) error {
+	closer, ok := storage.(io.Closer)
+	if !ok || b.borrowed {
+		return nil
+	}
+	if b.opts.Chtimes == nil {
 		return closer.Close()
 	}
-	return nil
+	var mtime time.Time
+	if info, err := stat(storage); err == nil && info != nil && info.Mode().IsRegular() {
+		mtime = info.ModTime()
+	}
+	if err := closer.Close(); err != nil || mtime.IsZero() {
+		return err
+	}
+	err := b.opts.Chtimes(id, time.Time{}, mtime)
+	if err == nil || errors.Is(err, fs.ErrNotExist) { // it was removed while open
+		return nil
+	}
+	return backend.Held(fmt.Errorf("keep the mtime of file %q: %w", id, err))
+}
+
+// stat returns nil if storage has no Stat.
+func stat(storage Storage) (fs.FileInfo, error) {
+	if stater, ok := storage.(interface{ Stat() (fs.FileInfo, error) }); ok {
+		return stater.Stat()
+	}
+	return nil, nil
 }
 
 func unsupported(format string, args ...any) error {

@@ -12,6 +12,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"testing/fstest"
 	"time"
 
 	"github.com/stretchr/testify/require"
@@ -111,7 +112,7 @@ func onFiles(dir string) *adapter.Backend {
 
 func TestConformanceWithEveryMethod(t *testing.T) {
 	require.NoError(t, backendtest.TestBackend(backendtest.Harness{
-		Backend: onFiles(t.TempDir()), NoStoredTimes: true,
+		Backend: onFiles(t.TempDir()), NoStoredAtime: true,
 		NewID: func() (backend.ID, error) { return backend.ID(rand.Text()), nil },
 	}))
 }
@@ -127,6 +128,64 @@ func TestChtimesKeepsMtimeAcrossARestart(t *testing.T) {
 	attr, err := serve(t, b).File("f").Attr(t.Context())
 	require.NoError(t, err)
 	require.WithinDuration(t, mtime, attr.Mtime, 0)
+}
+
+// timed stores its times, and its Close moves mtime.
+type timed struct {
+	bare
+	atime, mtime time.Time
+	chtimesErr   error
+}
+
+func (s *timed) Stat() (fs.FileInfo, error) {
+	return fstest.MapFS{"f": {Data: s.data, ModTime: s.mtime}}.Stat("f")
+}
+
+func (s *timed) Close() error { s.mtime = time.Now(); return nil }
+
+func (s *timed) backend() *adapter.Backend {
+	return adapter.New(func(backend.ID, int) (*timed, error) { return s, nil }, adapter.Options{
+		Chtimes: func(_ backend.ID, atime, mtime time.Time) error {
+			if !atime.IsZero() {
+				s.atime = atime
+			}
+			s.mtime = mtime
+			return s.chtimesErr
+		},
+	})
+}
+
+func TestStoredTimesChangeOnlyAsAsked(t *testing.T) {
+	old, set := time.Unix(1e9, 0), time.Unix(15e8, 0)
+	for name, c := range map[string]struct {
+		update       backend.Update
+		atime, mtime time.Time
+	}{
+		"neither": {backend.Update{}, old, old},
+		"atime":   {backend.Update{Atime: set}, set, old},
+		"mtime":   {backend.Update{Mtime: set}, old, set},
+	} {
+		t.Run(name, func(t *testing.T) {
+			storage := &timed{atime: old, mtime: old}
+			b := storage.backend()
+			require.NoError(t, b.Create(t.Context(), "f"))
+			f, err := b.Open(t.Context(), "f")
+			require.NoError(t, err)
+			require.NoError(t, f.SetAttr(t.Context(), c.update))
+			require.NoError(t, f.Close())
+			require.Equal(t, c.atime, storage.atime)
+			require.Equal(t, c.mtime, storage.mtime)
+		})
+	}
+}
+
+func TestAnMtimeThatCannotBeKeptIsReportedAndIsNoLoss(t *testing.T) {
+	storage := &timed{mtime: time.Unix(1e9, 0), chtimesErr: syscall.EIO}
+	f, err := storage.backend().Open(t.Context(), "f")
+	require.NoError(t, err)
+	err = f.Close()
+	require.ErrorIs(t, err, syscall.EIO)
+	require.ErrorIs(t, err, backend.ErrHeld)
 }
 
 func TestSyncErrorIsALossUnlessMarked(t *testing.T) {

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"sync"
 	"time"
 
@@ -58,7 +57,7 @@ func (f *file) doubt(err error) error {
 func (f *file) load(ctx context.Context) error {
 	t := now()
 	f.attr = backend.Attr{Atime: t, Mtime: t, Ctime: t}
-	info, err := f.info()
+	info, err := stat(f.storage)
 	switch {
 	case err != nil:
 		return err
@@ -72,14 +71,6 @@ func (f *file) load(ctx context.Context) error {
 	}
 	_, err = f.Stat(ctx)
 	return err
-}
-
-// info returns nil if the storage has no Stat.
-func (f *file) info() (fs.FileInfo, error) {
-	if stater, ok := f.storage.(interface{ Stat() (fs.FileInfo, error) }); ok {
-		return stater.Stat()
-	}
-	return nil, nil
 }
 
 func (f *file) Stat(context.Context) (backend.Attr, error) {
@@ -104,7 +95,7 @@ func (f *file) Stat(context.Context) (backend.Attr, error) {
 
 func (f *file) statStorage() (backend.Attr, error) {
 	defer f.enter()()
-	info, err := f.info()
+	info, err := stat(f.storage)
 	if err != nil {
 		return backend.Attr{}, err
 	}
@@ -226,7 +217,7 @@ func (f *file) SetAttr(ctx context.Context, update backend.Update) error {
 		next.Mtime = update.Mtime
 	}
 	if chtimes := f.backend.opts.Chtimes; chtimes != nil {
-		if err := chtimes(f.id, next.Atime, next.Mtime); err != nil {
+		if err := chtimes(f.id, update.Atime, next.Mtime); err != nil {
 			return backend.Held(err)
 		}
 	}
@@ -259,7 +250,7 @@ func (f *file) Close() error {
 	b.mu.Lock()
 	delete(b.open, f.id)
 	b.mu.Unlock()
-	return b.release(f.storage)
+	return b.release(f.id, f.storage)
 }
 
 func now() time.Time { return time.Now().Round(0) }

@@ -51,6 +51,8 @@ type Harness struct {
 	NoShrink, NoRemove bool
 	// NoStoredTimes means that times last only while a file is open.
 	NoStoredTimes bool
+	// NoStoredAtime means that of Atime alone: Mtime is still checked.
+	NoStoredAtime bool
 
 	// Timeout limits each check. The default is one minute.
 	Timeout time.Duration
@@ -113,6 +115,7 @@ const (
 	shrinking
 	removal
 	storedTimes
+	storedAtime
 	crashing
 	sizeFollowsData
 	filling
@@ -124,6 +127,7 @@ func (h *Harness) abilities() (all ability) {
 		shrinking:       !h.FixedSize && !h.NoShrink,
 		removal:         !h.FixedSize && !h.NoRemove,
 		storedTimes:     !h.NoStoredTimes,
+		storedAtime:     !h.NoStoredTimes && !h.NoStoredAtime,
 		crashing:        h.Crash != nil,
 		sizeFollowsData: h.SizeFollowsData,
 		filling:         h.Capacity > 0,

@@ -184,6 +184,20 @@ func TestWrongBackendsAreCaught(t *testing.T) {
 	}
 }
 
+func TestNoStoredAtimeExcusesOnlyAtime(t *testing.T) {
+	forgetting := func(update backend.Update, noStoredAtime bool) error {
+		h := harness(wrapped{wrap: func(f backend.File) backend.File {
+			_ = f.SetAttr(t.Context(), update)
+			return f
+		}})
+		h.NoStoredAtime = noStoredAtime
+		return backendtest.TestBackend(h)
+	}
+	atime, mtime := backend.Update{Atime: time.Now()}, backend.Update{Mtime: time.Now()}
+	require.ErrorContains(t, forgetting(atime, false), "(see Harness.NoStoredAtime), Atime is")
+	require.ErrorContains(t, forgetting(mtime, true), "(see Harness.NoStoredTimes), Mtime is")
+}
+
 func TestFalseClaimsAreCaught(t *testing.T) {
 	h := harness(wrapped{traits: backend.Traits{AlwaysDurable: true}})
 	h.SizeFollowsData, h.Capacity = true, 1<<20

@@ -79,9 +79,7 @@ func attributesSurvive(t *trial) {
 	}
 	const when = "after a Sync at FILE_SYNC and a crash"
 	if t.can(storedTimes) {
-		attr := set.stat()
-		expectTime("Atime", attr.Atime, longPast, when)
-		expectTime("Mtime", attr.Mtime, past, when)
+		set.expectStoredTimes(longPast, past, when)
 		got := written.stat().Mtime
 		expect(got.Sub(mtime).Abs() <= coarsestTick, "%s, Mtime is %v; want that of the last write, %v", when, got, mtime)
 	}

@@ -223,7 +223,11 @@ func setTimesStay(t *trial) {
 	expectSet("after a Sync of an earlier write")
 	if t.can(storedTimes) {
 		f.reopen()
-		expectSet("after a Sync and a reopen")
+		f.expectStoredTimes(longPast, past, "after a Sync and a reopen")
+		f.close()
+		must(t.Backend.Create(t.ctx, f.id), "Create of an existing file")
+		f.reopen()
+		f.expectStoredTimes(longPast, past, "after a Close with no change, and a Create of the existing file")
 	}
 	f.verify("after the times were set")
 }

@@ -120,6 +120,15 @@ func (f *subject) crash() {
 	f.reopen()
 }
 
+// expectStoredTimes checks the times of a file that has been opened again.
+func (f *subject) expectStoredTimes(atime, mtime time.Time, when string) {
+	attr := f.stat()
+	expectTime("Mtime", attr.Mtime, mtime, when+" (see Harness.NoStoredTimes)")
+	if f.trial.can(storedAtime) {
+		expectTime("Atime", attr.Atime, atime, when+" (see Harness.NoStoredAtime)")
+	}
+}
+
 func expectTime(name string, got, want time.Time, when string) {
 	expect(got.Equal(want), "%s, %s is %v; want %v", when, name, got, want)
 }
