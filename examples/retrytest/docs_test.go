@@ -21,10 +21,12 @@ func read(t *testing.T, path string) string {
 
 const page = "../../docs/testing-clients.md"
 
-func TestThePageShowsTheRealPrintout(t *testing.T) {
+func TestThePageAndTheReadmeShowTheRealPrintout(t *testing.T) {
 	err := checkWrongUpload(t, nfswritetest.Options{})
 	require.Error(t, err)
-	assert.Contains(t, read(t, page), "```text\n"+err.Error()+"\n```")
+	for _, path := range []string{page, "../../README.md"} {
+		assert.Contains(t, read(t, path), "```text\n"+err.Error()+"\n```", path)
+	}
 }
 
 func TestThePageShowsTheRealTestInTenLines(t *testing.T) {
