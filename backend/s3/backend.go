@@ -15,6 +15,7 @@ import (
 	"github.com/nfswrite/nfswrite/backend/s3/internal/bucket"
 	"github.com/nfswrite/nfswrite/backend/s3/internal/format"
 	"github.com/nfswrite/nfswrite/backend/s3/internal/index"
+	"github.com/nfswrite/nfswrite/internal/sparse"
 )
 
 // Errors for errors.Is.
@@ -43,6 +44,7 @@ type Backend struct {
 	cancel       context.CancelFunc
 	background   sync.WaitGroup
 	earlyUploads *semaphore.Weighted
+	spare        sparse.Pool // the buffers of finished uploads
 
 	// mu guards all that follows. It is never held during I/O, and is taken after
 	// a file's.
@@ -113,6 +115,7 @@ func (b *Backend) Close() error {
 	b.mu.Unlock()
 	b.cancel()
 	b.background.Wait()
+	b.spare.Clear()
 	return nil
 }
 

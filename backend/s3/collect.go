@@ -112,6 +112,7 @@ func (b *Backend) Collect(ctx context.Context) error {
 func (b *Backend) collectInBackground() {
 	ticker := time.NewTicker(b.tuning.collectEvery)
 	defer ticker.Stop()
+	defer b.spare.Clear()
 	var swept time.Time
 	wake, thorough := b.wake, true // an earlier owner may have left objects to compact
 	for {
@@ -121,6 +122,7 @@ func (b *Backend) collectInBackground() {
 			return
 		case <-wake:
 		case <-ticker.C:
+			b.spare.Clear() // so that an idle volume holds no buffers
 			if time.Since(swept) >= sweepEvery {
 				if sweepErr = b.sweep(b.ctx); sweepErr == nil {
 					swept = time.Now()

@@ -61,7 +61,7 @@ func (f *file) WriteAt(_ context.Context, p []byte, offset uint64) (int, error) 
 		return 0, err
 	}
 	before := f.dirty.Bytes()
-	f.dirty.Write(src)
+	f.backend.spare.Write(&f.dirty, src)
 	f.attr.Size = max(f.attr.Size, src.End())
 	f.attr.Used = min(f.attr.Used+f.dirty.Bytes()-before, f.attr.Size)
 	f.attr.Mtime = now()

@@ -185,6 +185,7 @@ func (f *file) startUpload(l *layer) {
 		defer f.mu.Unlock()
 		if u.err = err; err == nil {
 			f.releaseBuffers(l)
+			b.spare.Recycle(buffers) // reads copy under mu, and the PUT is over
 			f.uploadEarly()
 		}
 	})

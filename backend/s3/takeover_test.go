@@ -69,6 +69,50 @@ func TestFencedOwnerFailsWhicheverCallComesFirst(t *testing.T) {
 	}
 }
 
+// The takeover comes before, or just after, each request of the old owner in turn.
+// A COMMIT with nothing to flush makes no request, so it alone may still succeed.
+func TestNewOwnerHasAllThatTheOldOneEverConfirms(t *testing.T) {
+	const rounds = 2
+	for step := range 2 * 2 * rounds {
+		inBubble(t, func(t *testing.T, store *fakestore.Store) {
+			old := start(t, store)
+			v := old.volume(t, nfswrite.Options{})
+			f := v.File("f")
+			require.NoError(t, f.Create(ctx))
+			var next *server
+			var requests int
+			old.SetHook(func(r *request) answer {
+				if requests++; requests-1 != step/2 {
+					return r.Send()
+				}
+				takeOver := func() { next = start(t, store) }
+				if step%2 == 0 {
+					takeOver()
+				} else {
+					defer takeOver()
+				}
+				return r.Send()
+			})
+
+			var confirmed []byte
+			for i := range uint64(rounds + 1) {
+				wrote, err := f.Write(ctx, i, []byte{'x'}, nfswrite.Unstable)
+				if err != nil {
+					require.ErrorIs(t, err, nfswrite.ErrFenced)
+					break
+				}
+				for range 3 { // a client that asks again must fare no better
+					if res, err := f.Commit(ctx, i, 1); err == nil && res.Verifier == wrote.Verifier {
+						confirmed = append(confirmed[:i], 'x')
+					}
+				}
+			}
+			require.Len(t, confirmed, (step+1)/4, "step %d", step)
+			next.requireHas("f", confirmed)
+		})
+	}
+}
+
 func TestOwnerPausedMidCollectionDoesNoHarm(t *testing.T) {
 	for _, c := range []struct {
 		op, part string

@@ -30,6 +30,12 @@ func timed(run func()) time.Duration {
 	return time.Since(began)
 }
 
+func allocatedBytes() uint64 {
+	sample := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
+	metrics.Read(sample)
+	return sample[0].Value.Uint64()
+}
+
 // stream writes so many MiB, taken from data in turn, with no Commit.
 func stream(b *testing.B, f nfswrite.File, data []byte, mebibytes int, afterEach func()) {
 	for i := range mebibytes {
@@ -53,6 +59,7 @@ func BenchmarkS3Stream(b *testing.B) {
 	l := connect(startStore(b))
 	o, data := l.open(b, "vol"), lab.Data(1, size*mib)
 	var requests int64
+	var allocated uint64 // by the last round
 	run := func(round int) (bare, ours time.Duration) {
 		bare = timed(func() {
 			var puts errgroup.Group
@@ -71,11 +78,14 @@ func BenchmarkS3Stream(b *testing.B) {
 		})
 		f := o.create(b, nfswrite.ID(fmt.Sprint(round)))
 		l.requests.Store(0)
+		before := allocatedBytes()
 		ours = timed(func() { streamAndCommit(b, f, data, size) })
+		allocated = allocatedBytes() - before
 		requests = max(requests, l.requests.Load())
 		return bare, ours
 	}
 	coldBare, coldOurs := run(0)
+	coldAllocated := allocated
 	var bare, ours time.Duration
 	for round := 1; b.Loop(); round++ {
 		roundBare, roundOurs := run(round)
@@ -85,6 +95,8 @@ func BenchmarkS3Stream(b *testing.B) {
 	b.ReportMetric(float64(b.N*size)/bare.Seconds(), "bare-MiB/s")
 	b.ReportMetric(float64(b.N*size)/ours.Seconds(), "MiB/s")
 	b.ReportMetric(bare.Seconds()/ours.Seconds(), "x-bare")
+	b.ReportMetric(float64(coldAllocated)/mib, "cold-allocated-MiB")
+	b.ReportMetric(float64(allocated)/mib, "allocated-MiB")
 	b.ReportMetric(float64(requests), "requests")
 	require.LessOrEqual(b, requests, int64(80))
 }
@@ -155,15 +167,19 @@ func BenchmarkS3ConcurrentCommits(b *testing.B) {
 	}
 	var one, many time.Duration
 	var requests int64
+	var allocated uint64
 	for b.Loop() {
 		one += commitTo(all[:1])
 		l.requests.Store(0)
+		before := allocatedBytes()
 		many += commitTo(all)
+		allocated += allocatedBytes() - before
 		requests += l.requests.Load()
 	}
 	b.ReportMetric(float64(b.N*commits)/one.Seconds(), "one-commits/s")
 	b.ReportMetric(float64(b.N*commits*files)/many.Seconds(), "commits/s")
 	b.ReportMetric(files*one.Seconds()/many.Seconds(), "x-one")
+	b.ReportMetric(float64(allocated)/kib/float64(b.N*commits*files), "allocated-KiB/commit")
 	b.ReportMetric(float64(requests)/float64(b.N*commits*files), "requests/commit")
 }
 

@@ -1,5 +1,5 @@
 // Package sparse holds bytes at 64-bit offsets, in memory proportional to their
-// number. It does no locking.
+// number. A Map does no locking.
 package sparse
 
 import (
@@ -100,30 +100,33 @@ func (m *Map) Read(dst Extent) {
 }
 
 // Write copies src into the map.
-func (m *Map) Write(src Extent) {
+func (m *Map) Write(src Extent) { m.write(src, nil) }
+
+func (m *Map) write(src Extent, pool *Pool) {
 	for e := range m.Extents(src.Range()) {
 		copy(e.Data, src.Slice(e.Range()))
 	}
 	var few [2]backend.Range
 	for _, gap := range m.Gaps(few[:0], src.Range()) {
-		m.fill(Extent{Start: gap.Start, Data: src.Slice(gap)})
+		m.fill(Extent{Start: gap.Start, Data: src.Slice(gap)}, pool)
 	}
 }
 
 // fill copies src into a gap.
-func (m *Map) fill(src Extent) {
+func (m *Map) fill(src Extent, pool *Pool) {
 	if before, ok := m.at(src.Start - 1); ok {
 		n := min(len(src.Data), cap(before.Data)-len(before.Data), MaxExtent-len(before.Data))
 		if len(before.Data)+len(src.Data) <= smallExtent {
 			n = len(src.Data)
 		}
 		if n > 0 {
+			pool.makeRoom(n)
 			before.Data = append(before.Data, src.Data[:n]...)
 			m.put(before)
 			src = Extent{Start: before.End(), Data: src.Data[n:]}
 		}
 	}
-	m.putCopy(src, MaxExtent)
+	m.putCopy(src, MaxExtent, pool)
 	if after, ok := m.at(src.End()); ok {
 		if last, _ := m.at(src.End() - 1); len(last.Data)+len(after.Data) <= smallExtent {
 			m.remove(after)
@@ -198,8 +201,8 @@ func (m *Map) Join(from uint64) (Extent, bool) {
 func (m *Map) split(offset uint64) {
 	if e, ok := m.at(offset); ok && e.Start < offset {
 		m.remove(e)
-		m.putCopy(Extent{Start: e.Start, Data: e.Data[:offset-e.Start]}, splitExtent)
-		m.putCopy(Extent{Start: offset, Data: e.Data[offset-e.Start:]}, splitExtent)
+		m.putCopy(Extent{Start: e.Start, Data: e.Data[:offset-e.Start]}, splitExtent, nil)
+		m.putCopy(Extent{Start: offset, Data: e.Data[offset-e.Start:]}, splitExtent, nil)
 	}
 }
 
@@ -221,9 +224,9 @@ func (m *Map) first(r backend.Range) (Extent, bool) {
 	return Extent{}, false
 }
 
-func (m *Map) putCopy(src Extent, pieceLen int) {
+func (m *Map) putCopy(src Extent, pieceLen int, pool *Pool) {
 	for piece := range slices.Chunk(src.Data, pieceLen) {
-		m.put(Extent{Start: src.Start, Data: slices.Clone(piece)})
+		m.put(Extent{Start: src.Start, Data: pool.clone(piece)})
 		src.Start += uint64(len(piece))
 	}
 }

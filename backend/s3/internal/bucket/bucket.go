@@ -76,17 +76,19 @@ type Body interface {
 	Size() int64
 }
 
-// Put stores body at key.
+// Put stores body at key. Nothing reads body once Put has returned.
 func (b *Bucket) Put(ctx context.Context, key string, body Body) error {
 	return b.put(ctx, key, body, nil)
 }
 
 func (b *Bucket) put(ctx context.Context, key string, body Body, ifNoneMatch *string) error {
+	lent := &loan{body: body}
+	defer lent.end()
 	return b.do(ctx, "put", key, body.Size(), func(ctx context.Context) error {
 		_, err := b.client.PutObject(ctx, &s3.PutObjectInput{
 			Bucket:        &b.name,
 			Key:           aws.String(b.prefix + key),
-			Body:          io.NewSectionReader(body, 0, body.Size()),
+			Body:          io.NewSectionReader(lent, 0, body.Size()),
 			ContentLength: aws.Int64(body.Size()),
 			IfNoneMatch:   ifNoneMatch,
 		})

@@ -36,9 +36,11 @@ func (o Object) blockSeed(block uint64) uint32 {
 // Encode returns the stored form of o, whose data is the buffers end to end. It
 // refers to them and copies nothing.
 func (o Object) Encode(buffers [][]byte) *io.SectionReader {
-	var out chain
+	blocks := int(o.Size/BlockSize) + 1
+	parts := 1 + 2*blocks + len(buffers)
+	out := chain{parts: make([][]byte, 0, parts), starts: make([]int64, 0, parts)}
 	out.add(header(KindData))
-	sums := make([]byte, 0, (o.Size/BlockSize+1)*sumSize)
+	sums := make([]byte, 0, blocks*sumSize)
 	var done uint64
 	sum := o.blockSeed(0)
 	for _, buffer := range buffers {
