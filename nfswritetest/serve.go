@@ -26,7 +26,7 @@ func (s *Store) serve(ctx context.Context, c *call, data []byte) (res nfswrite.W
 		s.hold(ctx, c, callHeld)
 	}
 	if err = ctx.Err(); err == nil {
-		res, err = s.work(context.WithoutCancel(ctx), c, data)
+		res, err = s.work(context.Background(), c, data) // a call that has arrived is done
 	}
 	c.Written, c.Committed, c.Verifier, c.Err = res.Count, res.Committed, res.Verifier, err
 	c.doneAt = s.note(event{what: callDone, call: c})

@@ -55,7 +55,8 @@ func (f *file) WriteAt(_ context.Context, p []byte, offset uint64) (n int, err e
 		return 0, err
 	}
 	src := sparse.Extent{Start: offset, Data: p}
-	for _, hole := range f.holes(src.Range()) {
+	var few [2]backend.Range
+	for _, hole := range f.holes(few[:0], src.Range()) {
 		fits := hole.Len()
 		if b.opts.Capacity > 0 {
 			fits = min(fits, b.opts.Capacity-b.used)

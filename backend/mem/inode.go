@@ -14,9 +14,10 @@ type inode struct {
 	removed           bool
 }
 
-// holes returns the parts of r that take no space yet.
-func (n *inode) holes(r backend.Range) (holes []backend.Range) {
-	for _, gap := range n.volatile.Gaps(nil, r) {
+// holes appends the parts of r that take no space yet.
+func (n *inode) holes(holes []backend.Range, r backend.Range) []backend.Range {
+	var few [2]backend.Range
+	for _, gap := range n.volatile.Gaps(few[:0], r) {
 		holes = n.durable.Gaps(holes, gap)
 	}
 	return holes
@@ -26,7 +27,7 @@ func (n *inode) resize(size uint64) {
 	if size < n.attr.Size {
 		cut := backend.Range{Start: size, End: n.attr.Size}
 		n.attr.Used -= cut.Len()
-		for _, hole := range n.holes(cut) {
+		for _, hole := range n.holes(nil, cut) {
 			n.attr.Used += hole.Len()
 		}
 		n.volatile.Move(cut, nil)
@@ -47,15 +48,19 @@ func (n *inode) sync(ranges []backend.Range, level backend.Stable) {
 }
 
 // syncSome syncs the metadata, and each of some random pieces of the data, with
-// the given probability.
+// the given probability. It leaves the pieces in volatile, for dropVolatile:
+// cutting each one out would copy the rest of its extent.
 func (n *inode) syncSome(probability float64, random *rand.Rand) {
-	var kept []backend.Range
+	if probability >= 1 {
+		n.sync([]backend.Range{sparse.All}, backend.FileSync)
+		return
+	}
 	for e := range n.volatile.Extents(sparse.All) {
 		longest := uint64(len(e.Data)+1) / 2
 		for start := e.Start; start < e.End(); {
 			end := min(start+1+random.Uint64N(longest), e.End())
 			if random.Float64() < probability {
-				kept = append(kept, backend.Range{Start: start, End: end})
+				n.durable.Write(sparse.Extent{Start: start, Data: e.Slice(backend.Range{Start: start, End: end})})
 			}
 			start = end
 		}
@@ -64,7 +69,7 @@ func (n *inode) syncSome(probability float64, random *rand.Rand) {
 	if random.Float64() < probability {
 		level = backend.FileSync
 	}
-	n.sync(kept, level)
+	n.sync(nil, level)
 }
 
 func (n *inode) dropVolatile() {
