@@ -20,7 +20,8 @@ import (
 // Only Backend is required.
 type Harness struct {
 	// Backend must be writable, with room for 16 MiB. The checks make files of
-	// their own, and remove them.
+	// their own, and remove them. They write at offsets up to Traits.MaxFileSize,
+	// so storage that is not sparse must set it.
 	Backend backend.Backend
 
 	// NewID returns the id of a new file, for a backend that makes its own ids.

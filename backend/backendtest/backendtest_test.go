@@ -76,6 +76,21 @@ func (f *sizelessSync) Sync(ctx context.Context, ranges []backend.Range, level b
 	return f.File.Sync(ctx, ranges, level)
 }
 
+// growthOnlySync does nothing unless the size has changed.
+type growthOnlySync struct {
+	backend.File
+	size uint64
+}
+
+func (f *growthOnlySync) Sync(ctx context.Context, _ []backend.Range, level backend.Stable) error {
+	attr, err := f.Stat(ctx)
+	if err != nil || attr.Size == f.size {
+		return err
+	}
+	f.size = attr.Size
+	return f.File.Sync(ctx, everything, level)
+}
+
 // bufferKeeper writes the last caller's buffer again at the Sync.
 type bufferKeeper struct {
 	backend.File
@@ -157,6 +172,8 @@ func TestWrongBackendsAreCaught(t *testing.T) {
 			func(f file) file { return idleSync{f} }},
 		{"DataSync forgets the size", `"synced data and its size survive a crash": .* the size is 5000; want 74000`,
 			func(f file) file { return &sizelessSync{File: f} }},
+		{"Sync skips an overwrite", `"a synced overwrite survives a crash"`,
+			func(f file) file { return &growthOnlySync{File: f} }},
 		{"FileSync forgets the metadata", `"FileSync makes sizes and times durable"`,
 			func(f file) file { return dataOnlySync{f} }},
 		{"WriteAt keeps the buffer", `"WriteAt does not keep the caller's buffer": .* is 0xff`,
@@ -182,6 +199,29 @@ func TestWrongBackendsAreCaught(t *testing.T) {
 			require.Regexp(t, wrong.says, err.Error())
 		})
 	}
+}
+
+// dense grows as a slice would, but only notes a length that would use up the memory.
+type dense struct {
+	backend.File
+	exhausted *bool
+}
+
+func (f dense) WriteAt(ctx context.Context, p []byte, offset uint64) (int, error) {
+	switch {
+	case offset > 1<<48:
+		_ = make([]byte, offset)
+	case offset > 1<<30:
+		*f.exhausted = true
+	}
+	return f.File.WriteAt(ctx, p, offset)
+}
+
+func TestABackendOnASliceIsStoppedBeforeItUsesUpTheMemory(t *testing.T) {
+	exhausted := false
+	err := backendtest.TestBackend(harness(wrapped{wrap: func(f backend.File) backend.File { return dense{f, &exhausted} }}))
+	require.ErrorContains(t, err, "needs a MaxFileSize")
+	require.False(t, exhausted)
 }
 
 func TestNoStoredAtimeExcusesOnlyAtime(t *testing.T) {

@@ -5,6 +5,7 @@ import "github.com/nfswrite/nfswrite/backend"
 // crashChecks call the backend directly, and cut the power.
 var crashChecks = []check{
 	{"synced data and its size survive a crash", crashing, syncedDataSurvives},
+	{"a synced overwrite survives a crash", crashing, syncedOverwriteSurvives},
 	{"synced ranges survive a crash", crashing, syncedRangesSurvive},
 	{"a write during a Sync survives the next", crashing, writeDuringSyncSurvives},
 	{"FileSync makes sizes and times durable", crashing | growth, attributesSurvive},
@@ -23,6 +24,17 @@ func syncedDataSurvives(t *trial) {
 	f.syncAll(backend.DataSync)
 	f.crash()
 	f.verify("after a Sync at DATA_SYNC and a crash")
+}
+
+// syncedOverwriteSurvives is for a Sync that takes an unchanged size for a clean file.
+func syncedOverwriteSurvives(t *trial) {
+	f := t.newFile()
+	f.write(0, 5000)
+	f.syncAll(backend.FileSync)
+	f.write(1000, 100)
+	f.syncAll(backend.DataSync)
+	f.crash()
+	f.verify("after an overwrite, a Sync and a crash")
 }
 
 func syncedRangesSurvive(t *trial) {

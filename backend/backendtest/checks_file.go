@@ -19,6 +19,7 @@ var fileChecks = []check{
 	{"overlapping and out-of-order writes read back", 0, overlappingWrites},
 	{"holes read as zeros", growth, holes},
 	{"reads stop at the end of the file", 0, readsAtTheEnd},
+	{"the largest offset works or is refused: storage that is not sparse needs a MaxFileSize", growth, largestOffset},
 	{"very large offsets work or are refused", growth, largeOffsets},
 	{"a ranged Sync disturbs nothing", 0, rangedSync},
 	{"extending a file adds zeros", growth, extend},
@@ -121,6 +122,24 @@ func readsAtTheEnd(t *trial) {
 	}
 }
 
+// largestOffset comes before largeOffsets. A backend on a plain slice panics here,
+// which can be reported. There it would use up all memory, which cannot.
+func largestOffset(t *trial) {
+	if cmp.Or(backend.TraitsOf(t.Backend).MaxFileSize, backend.MaxSize) < backend.MaxSize {
+		return
+	}
+	t.newFile().writeOrRefuse(backend.MaxSize)
+}
+
+// writeOrRefuse writes up to end, and reports whether the earlier writes are still held.
+func (f *subject) writeOrRefuse(end uint64) bool {
+	err := f.tryWrite(end-100, 100)
+	if !errors.Is(err, backend.ErrTooBig) && !errors.Is(err, syscall.EFBIG) {
+		must(err, "WriteAt ending at %d, which may fail only with ErrTooBig or EFBIG", end)
+	}
+	return err == nil || errors.Is(err, backend.ErrHeld)
+}
+
 func largeOffsets(t *trial) {
 	f := t.newFile()
 	f.write(0, 100)
@@ -129,12 +148,8 @@ func largeOffsets(t *trial) {
 		if end > limit {
 			continue
 		}
-		err := f.tryWrite(end-100, 100)
-		if !errors.Is(err, backend.ErrTooBig) && !errors.Is(err, syscall.EFBIG) {
-			must(err, "WriteAt ending at %d, which may fail only with ErrTooBig or EFBIG", end)
-		}
-		if err != nil && !errors.Is(err, backend.ErrHeld) {
-			return // it says that the earlier writes may be lost
+		if !f.writeOrRefuse(end) {
+			return
 		}
 		f.verify("after a write at a very large offset")
 	}
