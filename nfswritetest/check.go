@@ -28,7 +28,8 @@ type Options struct {
 	AllPairs bool
 	// Seed picks the drawn schedules, and what a crash keeps.
 	Seed uint64
-	// Replay runs only this schedule, in the words of [Schedule.String].
+	// Replay runs only this schedule, in the words of [Schedule.String]. Where
+	// calls are served in a fixed order, a fault that meets no call is an error.
 	Replay string
 
 	// AllowGiveUp accepts an error from the client under any fault, for one that

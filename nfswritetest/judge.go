@@ -95,7 +95,21 @@ func (r *run) judge() {
 	case s.stats.BytesResent > 0 && !r.opts.AllowResend:
 		out.err = r.complete(resent(s.calls))
 	}
+	if out.err == nil && r.opts.Replay != "" && !r.gate.opened() {
+		out.err = r.unreached()
+	}
 	r.conclude(out)
+}
+
+// unreached refuses a replay that passed only because one of its faults met no call.
+func (r *run) unreached() error {
+	met := r.store.faults()
+	for _, f := range r.schedule {
+		if !slices.Contains(met, f) {
+			return invalid("Replay has %q, but the client made no %v %d", f, f.Op, f.N)
+		}
+	}
+	return nil
 }
 
 // sites returns the calls from that of the schedule's last fault on.

@@ -78,6 +78,14 @@ func TestAPipelinedClientGivesTheSamePrintoutEveryTime(t *testing.T) {
 	assert.Len(t, printouts, 1)
 }
 
+func TestAReplayWhoseFaultMeetsNoCallDoesNotPass(t *testing.T) {
+	writer := copying(miniFile, client.Options{})
+	require.NoError(t, nfswritetest.Check(t, miniFile, writer, nfswritetest.Options{Replay: "crash before COMMIT 1"}))
+	err := nfswritetest.Check(t, miniFile, writer, nfswritetest.Options{Replay: "crash before COMMIT 1, hold WRITE 99"})
+	require.ErrorIs(t, err, nfswrite.ErrInvalidOptions)
+	require.ErrorContains(t, err, "the client made no WRITE 99")
+}
+
 // BenchmarkCheck checks a Writer that makes 20 calls: 19 WRITEs of 4 KiB, eight
 // at a time, and a COMMIT.
 func BenchmarkCheck(b *testing.B) {
