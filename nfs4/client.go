@@ -31,6 +31,8 @@ type client struct {
 
 	renewed time.Duration
 	lease   *list.Element
+	// transfers is its I/O that is waiting or under way. With any, it does not expire.
+	transfers int
 
 	owners      map[ownerKey]*owner
 	delegations map[*entry]struct{}
@@ -125,6 +127,22 @@ func (s *State) expired(number uint32) bool {
 func (s *State) renew(c *client) {
 	c.renewed = s.now
 	s.leases.MoveToBack(c.lease)
+}
+
+// pin stops the lease of c, which may be nil, until unpin. A client whose calls all
+// wait for a slow disk may have no place left for a RENEW.
+func (c *client) pin() {
+	if c != nil {
+		c.transfers++
+	}
+}
+
+// unpin starts a whole lease. c may have been dropped meanwhile.
+func (s *State) unpin(c *client) {
+	if c != nil {
+		c.transfers--
+		s.renew(c) // a list ignores an element that has left it
+	}
 }
 
 func (s *State) newClient(who Client) *client {

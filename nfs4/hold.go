@@ -50,8 +50,8 @@ func (c *claim) conflictsWith(t *transfer) bool {
 }
 
 // BeginIO checks a WRITE, a READ or a SETATTR of size as RFC 7530 §9.1.4.4 and
-// §9.1.6 say, and renews the stateid's lease. It allocates nothing, and visits no
-// open and only the locks that overlap.
+// §9.1.6 say, and keeps the stateid's lease from running until the Release. It
+// allocates nothing, and visits no open and only the locks that overlap.
 //
 //   - A write needs an open for writing, or is OPENMODE. Any open may read.
 //   - Another open's deny is LOCKED. So is a mandatory lock, unless the stateid is
@@ -78,10 +78,13 @@ func (s *State) BeginIO(ctx context.Context, io IO) (Hold, error) {
 		if !slices.ContainsFunc(s.claims, func(c *claim) bool { return c.conflictsWith(&t) }) {
 			break
 		}
-		if err := s.wait(ctx); err != nil {
+		t.client.pin()
+		err := s.wait(ctx)
+		if s.unpin(t.client); err != nil {
 			return nil, err
 		}
 	}
+	t.client.pin()
 	var h *hold
 	if last := len(s.spareHolds) - 1; last >= 0 {
 		h, s.spareHolds = s.spareHolds[last], s.spareHolds[:last]
@@ -141,11 +144,12 @@ func (s *State) checkConflicts(f *file, t *transfer, ownDeny Share) error {
 // Release implements Hold.
 func (h *hold) Release() {
 	s := h.state
-	s.mu.Lock()
+	s.lock()
 	defer s.mu.Unlock()
 	if h.index < 0 {
 		return
 	}
+	s.unpin(h.client)
 	last := len(s.holds) - 1
 	s.holds[h.index] = s.holds[last]
 	s.holds[h.index].index = h.index

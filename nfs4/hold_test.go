@@ -79,12 +79,43 @@ func TestConflictingOpenOrLockWaitsUntilTheWriteHasLanded(t *testing.T) {
 
 func TestWriteStaysProtectedAfterItsOpenIsGone(t *testing.T) {
 	run(t, nfs4.StateOptions{}, func(t *testing.T, r *rig) {
-		land := r.stallWrite(r.user("writer").open(nfs4.ShareWrite, 0).Stateid)
-		time.Sleep(lease + 1)
+		writer := r.user("writer").open(nfs4.ShareWrite, 0)
+		land := r.stallWrite(writer.Stateid)
+		restarted, confirm, err := r.SetClientID(nfs4.Client{Name: "writer", Verifier: [8]byte{1}})
+		require.NoError(t, err)
+		require.NoError(t, r.ConfirmClientID(restarted, confirm, ""))
 		granted := start(func() error { return r.user("c").tryOpen(nfs4.ShareRead, nfs4.ShareWrite) })
 		require.Empty(t, granted)
 		land()
 		require.NoError(t, <-granted)
+		r.expectAny(nfs4.StatusExpired, writer.Stateid)
+		time.Sleep(lease + 1)
+		assert.Zero(t, r.Records())
+	})
+}
+
+// A client whose calls all wait for the server may have no place left for a RENEW.
+func TestLeaseDoesNotRunWhileTheServerKeepsAWriteWaiting(t *testing.T) {
+	run(t, mandatory, func(t *testing.T, r *rig) {
+		slow, behind, rival := r.lockerOf("slow").lock(nfs4.WriteLock, 9, 1), r.lockerOf("behind"), r.lockerOf("rival")
+		land := r.stallWrite(slow.Stateid)
+		ctx, cancelLock := context.WithCancel(t.Context())
+		rival.ctx = ctx
+		granted := start(func() error { return rival.tryLock(nfs4.WriteLock, 0, 4) })
+		written := r.startWrite(t.Context(), behind.parent.Stateid, 0)
+		require.Empty(t, written)
+
+		time.Sleep(3 * lease)
+		cancelLock()
+		require.Error(t, <-granted)
+		assert.Equal(t, nfs4.StatusOK, <-written)
+		time.Sleep(3 * lease)
+		land()
+
+		time.Sleep(lease)
+		r.expect(nfs4.StatusLocked, anonymous, 9, "x")
+		time.Sleep(time.Nanosecond)
+		assert.Zero(t, r.Records())
 	})
 }
 

@@ -16,10 +16,11 @@ import (
 // StateOptions configures a [State]. The zero value of each field is its default.
 type StateOptions struct {
 	// Lease is how long a silent client keeps its state: the attribute lease_time.
-	// The default is 90 seconds.
+	// It does not run while the client has I/O under way. The default is 90 seconds.
 	Lease time.Duration
 	// Grace is how long after NewState clients may reclaim, while other opens,
-	// locks and I/O get GRACE. The default is Lease. See [State.EndGrace].
+	// locks and I/O get GRACE. It must be at least the Lease before the restart. The
+	// default is Lease. See [State.EndGrace].
 	Grace time.Duration
 	// MandatoryLocks makes byte-range locks refuse other owners' I/O with LOCKED.
 	// By default they refuse only other locks.
@@ -132,7 +133,11 @@ func (s *State) lock() {
 		if s.now-c.renewed <= s.opts.Lease {
 			break
 		}
-		s.dropClient(c)
+		if c.transfers > 0 {
+			s.renew(c)
+		} else {
+			s.dropClient(c)
+		}
 	}
 	s.expireOwners(&s.idleOwners)
 	s.expireOwners(&s.unconfirmedOwners)
