@@ -37,6 +37,7 @@ var (
 	commitA    = action{"COMMIT a", 0, func(m *model) error { return m.commit(0, 0) }}
 	rangedA    = action{"COMMIT a 0+3", 0, func(m *model) error { return m.commit(0, 3) }}
 	truncateA  = action{"truncate a", 0, func(m *model) error { return m.truncate(3) }}
+	overwriteB = writing("UNSTABLE b", 1, 2, unstable)
 	commitB    = action{"COMMIT b", 1, func(m *model) error { return m.commit(0, 0) }}
 )
 
@@ -62,17 +63,18 @@ func scenarios() (all []scenario) {
 			{actions: []action{overwriteA, commitA, rangedA}},
 			{actions: []action{overwriteA, fileSyncA, commitA}},
 			{actions: []action{dataSyncA, commitA, commitB}},
+			{actions: []action{commitA, overwriteB, commitB}},
 			{actions: []action{overwriteA, truncateA, commitA}},
 			{actions: []action{overwriteA, dataSyncA, commitA}, ballast: true},
 		}
 	}
-	menu := []action{overwriteA, dataSyncA, fileSyncA, commitA, rangedA, truncateA, commitB}
+	menu := []action{overwriteA, dataSyncA, fileSyncA, commitA, rangedA, truncateA, overwriteB, commitB}
 	for i := range menu {
 		for j := i + 1; j < len(menu); j++ {
 			for k := j + 1; k < len(menu); k++ {
 				actions := []action{menu[i], menu[j], menu[k]}
 				all = append(all, scenario{actions: actions})
-				if i == 1 || i == 2 || j <= 2 { // has a stable write
+				if i == 1 || i == 2 || j == 1 || j == 2 { // has a stable write
 					all = append(all, scenario{actions: actions, ballast: true})
 				}
 			}
