@@ -7,6 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"log/slog"
+	"math"
 	"os"
 	"sync"
 	"time"
@@ -24,6 +25,17 @@ type billyBackend struct {
 	logger  *slog.Logger
 	warn    sync.Once
 	opened  sync.Map // a set of backend.ID
+	// sound spares a file its repair when it is opened again.
+	sound cache[struct{}]
+}
+
+// maxSound bounds the set. Forgetting a file costs it a sync and its cached pages.
+const maxSound = 1 << 16
+
+func newBillyBackend(handler nfs.Handler, logger *slog.Logger) *billyBackend {
+	b := &billyBackend{handler: handler, logger: logger}
+	b.sound.init(maxSound, math.MaxInt64)
+	return b
 }
 
 func (b *billyBackend) openIDs() (ids []backend.ID) {
@@ -35,7 +47,11 @@ func (b *billyBackend) openIDs() (ids []backend.ID) {
 
 func (*billyBackend) Traits() backend.Traits                   { return backend.Traits{SyncsWholeFile: true} }
 func (*billyBackend) Create(context.Context, backend.ID) error { return nil }
-func (*billyBackend) Remove(context.Context, backend.ID) error { return nil }
+
+func (b *billyBackend) Remove(_ context.Context, id backend.ID) error {
+	b.sound.forget(id)
+	return nil
+}
 
 func (b *billyBackend) Stat(_ context.Context, id backend.ID) (backend.Attr, error) {
 	_, _, attr, err := b.find(id)
@@ -55,13 +71,18 @@ func (b *billyBackend) find(id backend.ID) (files billy.Filesystem, name string,
 	return files, name, attrOf(info), needRegular(describe(id, info, name))
 }
 
-func (b *billyBackend) Open(_ context.Context, id backend.ID) (backend.File, error) {
+func (b *billyBackend) Open(ctx context.Context, id backend.ID) (backend.File, error) {
 	f := &billyFile{backend: b, id: id}
 	var err error
 	if f.file, err = b.open(id, os.O_RDWR); err == nil {
 		f.writable = true
 	} else if f.file, err = b.open(id, os.O_RDONLY); err != nil {
 		return nil, err
+	}
+	if _, f.sound = b.sound.get(id); !f.sound {
+		if attr, err := f.Stat(ctx); err == nil && attr.Size == 0 { // it has no pages
+			f.markSound()
+		}
 	}
 	b.opened.Store(id, nil)
 	return f, nil
@@ -78,6 +99,14 @@ func (b *billyBackend) open(id backend.ID, flag int) (billy.File, error) {
 	return files.OpenFile(name, flag, 0)
 }
 
+// cachedFile is a billy file whose data goes through the kernel's page cache.
+type cachedFile interface {
+	fileSyncer
+	Fd() uintptr
+}
+
+// billyFile does not hand a file's descriptor to package file: a billy file that
+// has one may still change or count what is written through it.
 type billyFile struct {
 	backend *billyBackend
 	id      backend.ID
@@ -88,7 +117,7 @@ type billyFile struct {
 	mu       sync.Mutex
 	file     billy.File
 	writable bool
-	damaged  bool // a sync has failed, and no repair has followed
+	sound    bool // the cache is known to hold no page whose write-back failed
 }
 
 func (f *billyFile) ReadAt(_ context.Context, p []byte, offset uint64) (int, error) {
@@ -118,21 +147,37 @@ func (f *billyFile) prepare() error {
 	return f.prepare()
 }
 
-// repair drops the cached pages of a file whose sync has failed: the kernel takes
-// them for written, and may ignore new writes to them. It needs mu held.
-func (f *billyFile) repair() error {
-	syncer, _ := f.file.(fileSyncer)
-	if !f.damaged {
+// repairSyncs bounds the syncs of one repair. Each failure cleans the pages that failed.
+const repairSyncs = 4
+
+// repair drops the cached pages of a file whose sync may have failed, also in an
+// earlier process: the kernel takes them for written, and may ignore new writes to
+// them. It needs mu held.
+func (f *billyFile) repair() (err error) {
+	if f.sound {
 		return nil
 	}
-	err := syncer.Sync()
-	if described, ok := f.file.(interface{ Fd() uintptr }); ok && err == nil {
-		err = dropCache(described.Fd())
+	if cached, ok := f.file.(cachedFile); ok {
+		// Alone, so as not to take the one report of a failure from another sync.
+		f.syncing.Lock()
+		defer f.syncing.Unlock()
+		for range repairSyncs {
+			if err = cached.Sync(); err == nil {
+				err = dropCache(cached.Fd())
+				break
+			}
+		}
 	}
-	if f.damaged = err != nil; f.damaged {
-		return fmt.Errorf("recover from a failed sync: %w", err)
+	if err != nil {
+		return fmt.Errorf("renew the file's cached pages: %w", err)
 	}
+	f.markSound()
 	return nil
+}
+
+func (f *billyFile) markSound() {
+	f.sound = true
+	f.backend.sound.put(f.id, struct{}{}, 1, f.backend.sound.version(f.id))
 }
 
 func (f *billyFile) WriteAt(_ context.Context, p []byte, offset uint64) (n int, err error) {
@@ -160,7 +205,9 @@ func (f *billyFile) Sync(context.Context, []backend.Range, backend.Stable) (err 
 	if err != nil {
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		f.damaged = true
+		f.sound = false
+		f.backend.sound.forget(f.id)
+		_ = f.repair() // now, so that reads show the disk; if it fails, the next write tries again
 	}
 	return err
 }

@@ -18,6 +18,7 @@ import (
 type dirFS struct {
 	root  *os.Root
 	files *file.Dir
+	modes keyLocks // see steadyModes; taken after every other lock of the Tree
 }
 
 type dirFile struct{ *os.File }
@@ -41,9 +42,16 @@ func (d *dirFS) Rename(oldName, newName string) error   { return d.files.Rename(
 func (d *dirFS) Remove(name string) error               { return d.root.Remove(name) }
 
 func (d *dirFS) MkdirAll(name string, perm fs.FileMode) error { return d.root.MkdirAll(name, perm) }
-func (d *dirFS) Chmod(name string, mode fs.FileMode) error    { return d.root.Chmod(name, mode) }
 func (d *dirFS) Chown(name string, uid, gid int) error        { return d.root.Chown(name, uid, gid) }
-func (d *dirFS) Lchown(name string, uid, gid int) error       { return d.root.Lchown(name, uid, gid) }
+
+func (d *dirFS) Chmod(name string, mode fs.FileMode) error {
+	return d.changeMode(name, func() error { return d.root.Chmod(name, mode) })
+}
+
+// Lchown counts as a change of mode: it clears the set-id bits.
+func (d *dirFS) Lchown(name string, uid, gid int) error {
+	return d.changeMode(name, func() error { return d.root.Lchown(name, uid, gid) })
+}
 
 // Chtimes does not follow a symlink.
 func (d *dirFS) Chtimes(name string, atime, mtime time.Time) error {
@@ -100,5 +108,5 @@ func (d *dirFS) Sync(name string) error {
 	if err != nil {
 		return err
 	}
-	return d.files.Create(context.Background(), id)
+	return d.data().Create(context.Background(), id)
 }

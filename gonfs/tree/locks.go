@@ -20,7 +20,11 @@ type locks struct {
 	changes chan struct{}
 	// paths is held alone only to rename a directory, which moves all below it.
 	paths sync.RWMutex
+	keyLocks
+}
 
+// keyLocks has a lock for each key. The zero value is ready.
+type keyLocks struct {
 	mu   sync.Mutex
 	held map[lockKey]*keyLock
 }
@@ -41,7 +45,7 @@ func nameKey(dir nfswrite.ID, name string) lockKey { return lockKey{id: dir, nam
 func fileKey(id nfswrite.ID) lockKey               { return lockKey{id: id} }
 
 func (l *locks) init() {
-	l.changes, l.held = make(chan struct{}, maxChanges), map[lockKey]*keyLock{}
+	l.changes = make(chan struct{}, maxChanges)
 }
 
 // change runs do with paths held. Once begun, a change is not cancelled: that
@@ -58,8 +62,11 @@ func (l *locks) change(ctx context.Context, paths sync.Locker, do func(context.C
 	return do(context.WithoutCancel(ctx))
 }
 
-func (l *locks) hold(key lockKey) (release func()) {
+func (l *keyLocks) hold(key lockKey) (release func()) {
 	l.mu.Lock()
+	if l.held == nil {
+		l.held = map[lockKey]*keyLock{}
+	}
 	lock := l.held[key]
 	if lock == nil {
 		lock = new(keyLock)
@@ -80,7 +87,7 @@ func (l *locks) hold(key lockKey) (release func()) {
 }
 
 // holdAll takes keys of one kind, in an order that every caller agrees on.
-func (l *locks) holdAll(keys ...lockKey) (release func()) {
+func (l *keyLocks) holdAll(keys ...lockKey) (release func()) {
 	slices.SortFunc(keys, func(a, b lockKey) int { return cmp.Or(cmp.Compare(a.id, b.id), cmp.Compare(a.name, b.name)) })
 	var releases []func()
 	for _, key := range slices.Compact(keys) {

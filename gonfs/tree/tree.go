@@ -12,6 +12,7 @@
 //
 //	Sync() error                              on each file, unless there is an Engine
 //	Sync(name string) error                   on the file system, unless its files and directories open and have Sync
+//	Fd() uintptr                              on each file that is one of the operating system's, to recover from a failed sync
 //	HardLink(oldName, newName string) error   on the file system, for LINK
 //
 // Without a way to sync, a change fails with [ErrCannotSync] and is not made.
@@ -89,9 +90,9 @@ func New(handler nfs.Handler, opts Options) (*Tree, error) {
 	switch {
 	case data != nil:
 	case t.dir != nil:
-		data, t.inPlace = t.dir.fs.files, true
+		data, t.inPlace = t.dir.fs.data(), true
 	default:
-		t.billy = &billyBackend{handler: handler, logger: cmp.Or(opts.Volume.Logger, slog.Default())}
+		t.billy = newBillyBackend(handler, cmp.Or(opts.Volume.Logger, slog.Default()))
 		data = t.billy
 	}
 	if opts.Wrap != nil {
