@@ -11,7 +11,7 @@ import (
 func main() {
 	export.Main(export.Protocol{
 		Name:         "nfs3",
-		MountOptions: "vers=3,proto=tcp,port=PORT,mountport=PORT,nolock",
+		MountOptions: "vers=3,proto=tcp,port=PORT,mountport=PORT,mountproto=tcp,nolock",
 		NewServer: func(e *export.Export) (export.Server, error) {
 			return gonfs.NewServer(e.Tree, gonfs.Options{
 				MaxConnections:     e.MaxConnections,

@@ -60,6 +60,17 @@ func TestASignalFlushesAndExitsWell(t *testing.T) {
 	}
 }
 
+func TestTheDocsShowTheMountCommandThatIsPrinted(t *testing.T) {
+	p := newSite(t).start(t)
+	_, port, _ := net.SplitHostPort(p.address)
+	command := strings.ReplaceAll(p.line(), port, "12049")
+	for _, name := range []string{"README.md", "docs/servers.md"} {
+		page, err := os.ReadFile(filepath.Join("../../..", name))
+		require.NoError(t, err)
+		assert.Contains(t, strings.Split(string(page), "\n"), command, name)
+	}
+}
+
 func TestAHandleIsTheFilesIDAndSurvivesAKill(t *testing.T) {
 	s := newSite(t)
 	p := s.start(t, "-backend", "writeback")
