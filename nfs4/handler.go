@@ -23,6 +23,11 @@ type Options struct {
 
 	// State checks the stateid of each WRITE that Authorize allows. It is required.
 	State Checker
+
+	// BeforeWrite, if not nil, runs once Authorize and State have both allowed a
+	// WRITE, and may still refuse it. Put here what a refused WRITE must not do, such
+	// as clearing the set-user-id bit.
+	BeforeWrite func(ctx context.Context, r Request) error
 }
 
 // Compound is what an operation takes from the COMPOUND that it is part of.
@@ -40,6 +45,7 @@ type Compound struct {
 type Handler struct {
 	gate     wire.Gate
 	state    Checker
+	before   func(context.Context, Request) error
 	maxWrite int
 }
 
@@ -52,7 +58,7 @@ func NewHandler(v *nfswrite.Volume, opts Options) (*Handler, error) {
 	if opts.State == nil {
 		return nil, fmt.Errorf("nfs4: %w: State is nil; NewState makes one", nfswrite.ErrInvalidOptions)
 	}
-	return &Handler{gate: gate, state: opts.State, maxWrite: int(gate.Limits().MaxWrite)}, nil
+	return &Handler{gate: gate, state: opts.State, before: opts.BeforeWrite, maxWrite: int(gate.Limits().MaxWrite)}, nil
 }
 
 // Write answers a WRITE (RFC 7530 §16.36, RFC 8881 §18.32). One longer than
@@ -71,6 +77,11 @@ func (h *Handler) Write(ctx context.Context, c Compound, args WriteArgs) WriteRe
 		return WriteRes{Status: writeStatus(err, c.Minor, TypeRegular)}
 	}
 	defer hold.Release()
+	if h.before != nil {
+		if err := h.before(ctx, r); err != nil {
+			return WriteRes{Status: writeStatus(err, c.Minor, TypeRegular)}
+		}
+	}
 	res, err := h.gate.Volume.File(r.Object.ID).Write(ctx, args.Offset, data, args.Stable)
 	if err != nil {
 		return WriteRes{Status: writeStatus(err, c.Minor, TypeRegular)}

@@ -134,6 +134,27 @@ func TestBadArgumentsAreRefusedAndChangeNothing(t *testing.T) {
 	})
 }
 
+func TestBeforeWriteRunsOnlyForAnAllowedWriteAndCanRefuseIt(t *testing.T) {
+	run(t, nfs4.StateOptions{}, func(t *testing.T, r *rig) {
+		var counts []uint64
+		var refusal, err error
+		r.handler, err = nfs4.NewHandler(r.Volume, nfs4.Options{
+			Resolve: r.Resolve, State: r.State,
+			BeforeWrite: func(_ context.Context, req nfs4.Request) error {
+				counts = append(counts, req.Count)
+				return refusal
+			},
+		})
+		require.NoError(t, err)
+		r.expect(nfs4.StatusBadStateid, nfs4.Stateid{Seqid: 7}, 0, "1")
+		r.expect(nfs4.StatusOK, anonymous, 0, "22")
+		refusal = nfswrite.ErrReadOnly
+		r.expect(nfs4.StatusROFS, anonymous, 0, "333")
+		assert.Equal(t, []uint64{2, 3}, counts)
+		r.user("c").open(nfs4.ShareRead, nfs4.ShareWrite) // waits for any hold that was left
+	})
+}
+
 func TestChangeAttributeDiffersAfterEachWriteInOneClockTick(t *testing.T) {
 	run(t, nfs4.StateOptions{}, func(t *testing.T, r *rig) {
 		var last uint64

@@ -73,6 +73,16 @@ func TestAnOwnerWritesToItsReadOnlyFileAndOthersDoNot(t *testing.T) {
 	other.want(nfsv4.NFS4ERR_ACCESS, f.put, read(0, 1))
 }
 
+func TestOnlyAWriteThatIsAllowedClearsSetUserID(t *testing.T) {
+	r := newRig(t, export.Config{})
+	f := r.create("f", "")
+	r.do(f.put, setAttr(anonymous, nfsv4.FATTR4_MODE, 0o4755))
+	r.want(nfsv4.NFS4ERR_BAD_STATEID, f.put, write(nfsv4.Stateid4{Seqid: 7}, 0, "x"))
+	assert.Equal(t, words(0o4755), r.attr(f.put, nfsv4.FATTR4_MODE))
+	r.do(f.put, write(f.stateid, 0, "x"))
+	assert.Equal(t, words(0o755), r.attr(f.put, nfsv4.FATTR4_MODE))
+}
+
 // RFC 7530 §16.36.4.
 func TestAWriteAboveMaxwriteIsShort(t *testing.T) {
 	r := newRig(t, export.Config{})

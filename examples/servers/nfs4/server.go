@@ -29,11 +29,16 @@ func newServer(e *export.Export) (*server, error) {
 		State:   state,
 		Resolve: e.Resolve,
 		Authorize: func(ctx context.Context, r nfs4.Request) error {
-			if err := e.Authorize(ctx, r); err != nil {
+			// The export clears the set-id bits when it allows a write of some bytes.
+			// That must wait until the stateid has been checked.
+			empty := r
+			empty.Count = 0
+			if err := e.Authorize(ctx, empty); err != nil {
 				return err
 			}
 			return e.InjectFaults(ctx, r)
 		},
+		BeforeWrite: e.Authorize,
 	})
 	if err != nil {
 		return nil, err
