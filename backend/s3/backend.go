@@ -64,7 +64,8 @@ var (
 )
 
 // Open takes over the volume under prefix, or starts one there. The bucket must
-// exist. Slashes around the prefix do not count, and it may be empty. Any earlier
+// exist. Slashes around the prefix do not count, and it may be empty. It must be
+// UTF-8, with no control character and no empty, "." or ".." part. Any earlier
 // owner is fenced, perhaps even if Open fails. The context covers only this call.
 func Open(ctx context.Context, client *awss3.Client, bucket, prefix string, opts Options) (*Backend, error) {
 	b, err := open(ctx, client, bucket, prefix, opts, defaultTuning)
@@ -83,6 +84,9 @@ func open(ctx context.Context, client *awss3.Client, bucketName, prefix string, 
 		return nil, errors.New("the client is nil")
 	case bucketName == "":
 		return nil, errors.New("the bucket has no name")
+	}
+	if err := bucket.CheckPrefix(prefix); err != nil {
+		return nil, err
 	}
 	b := &Backend{
 		bucket:       bucket.New(client, bucketName, prefix, opts.RequestTimeout),

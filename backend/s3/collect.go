@@ -112,7 +112,6 @@ func (b *Backend) Collect(ctx context.Context) error {
 func (b *Backend) collectInBackground() {
 	ticker := time.NewTicker(b.tuning.collectEvery)
 	defer ticker.Stop()
-	defer b.spare.Clear()
 	var swept time.Time
 	wake, thorough := b.wake, true // an earlier owner may have left objects to compact
 	for {

@@ -70,7 +70,7 @@ func TestFencedOwnerFailsWhicheverCallComesFirst(t *testing.T) {
 }
 
 // The takeover comes before, or just after, each request of the old owner in turn.
-// A COMMIT with nothing to flush makes no request, so it alone may still succeed.
+// Only a COMMIT whose entry came before the claim may succeed.
 func TestNewOwnerHasAllThatTheOldOneEverConfirms(t *testing.T) {
 	const rounds = 2
 	for step := range 2 * 2 * rounds {
@@ -265,4 +265,13 @@ func TestOpenGivesUpSoonOnAStrayLogKey(t *testing.T) {
 	store.Put(prefix+"/"+format.LogKey(1<<60), nil)
 	_, err := tryStart(t, store.Link(), small)
 	require.ErrorIs(t, err, ErrDamaged)
+}
+
+func TestOpenRefusesAPrefixThatListingsMayNotShow(t *testing.T) {
+	link := fakestore.New().Link()
+	for _, bad := range []string{"a//b", "a/../b", "./a", ".", "a\x01", "a\xff"} {
+		_, err := Open(ctx, link.Client, fakestore.Bucket, bad, Options{})
+		require.ErrorContains(t, err, fmt.Sprintf("the prefix %q", bad))
+	}
+	assert.Zero(t, link.TakeTraffic().Requests)
 }

@@ -9,10 +9,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net/http"
 	"slices"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
@@ -43,6 +45,16 @@ func New(client *s3.Client, name, prefix string, timeout time.Duration) *Bucket 
 		prefix += "/"
 	}
 	return &Bucket{client: client, name: name, prefix: prefix, timeout: timeout}
+}
+
+// CheckPrefix refuses a prefix under which a listing may not show what was put:
+// some stores clean keys as paths, and XML cannot carry every character.
+func CheckPrefix(prefix string) error {
+	name := strings.Trim(prefix, "/")
+	if name != "" && (name == "." || !fs.ValidPath(name) || strings.ContainsFunc(name, unicode.IsControl)) {
+		return fmt.Errorf(`the prefix %q must be UTF-8, with no control character and no empty, "." or ".." part`, prefix)
+	}
+	return nil
 }
 
 // URL names a key in messages.
