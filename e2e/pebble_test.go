@@ -67,12 +67,13 @@ func TestPebbleNeverAcknowledgesACommitOnAFailedDisk(t *testing.T) {
 	r.requireContent(file, kept)
 }
 
+// The disk is smaller than the log files of memtables of the usual size.
 func TestPebbleOnAFullDiskRefusesWritesUntilAFileIsRemoved(t *testing.T) {
-	r, ctx := newPebbleRig(t, 560), lab.Context(t)
+	r, ctx := newPebbleRig(t, 128), lab.Context(t)
 	big, other, data := r.create("big"), r.create("other"), lab.Data(1, mebibyte)
 	var err error
 	for offset := uint64(0); err == nil; offset += mebibyte {
-		require.Less(t, offset, uint64(560*mebibyte))
+		require.Less(t, offset, uint64(128*mebibyte))
 		_, err = big.Write(ctx, offset, data, nfswrite.Unstable)
 	}
 	require.ErrorIs(t, err, errNoSpace)

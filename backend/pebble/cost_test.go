@@ -2,6 +2,9 @@ package pebble
 
 import (
 	"fmt"
+	"io/fs"
+	"math"
+	"path/filepath"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -82,6 +85,22 @@ func TestNoTableHoldsBothAttributesAndBlocks(t *testing.T) {
 	}
 }
 
+func TestCompactingAttributesDoesNotRewriteAStream(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const piece, pieces = 256 << 10, 6
+		b := mustOpen(t, "db", Options{FS: vfs.NewMem()})
+		f, before := create(t, b, "f"), b.db.Metrics().Compact.Count
+		for i := range pieces {
+			write(t, f, uint64(i*piece), noise(byte(i), piece))
+			require.NoError(t, b.db.Flush())
+			synctest.Wait()
+		}
+		metrics := b.db.Metrics()
+		require.Greater(t, metrics.Compact.Count, before)
+		assert.Less(t, metrics.Total().TableBytesCompacted, uint64(piece))
+	})
+}
+
 func TestTruncateAndRemoveGiveTheSpaceBack(t *testing.T) {
 	const total = 2 * worthCompacting
 	remove := func(b *Backend, id backend.ID) error { return b.Remove(ctx, id) }
@@ -121,11 +140,36 @@ func TestTruncateAndRemoveGiveTheSpaceBack(t *testing.T) {
 // fillingFS has as much space as the test says.
 type fillingFS struct {
 	vfs.FS
+	size uint64
 	free atomic.Uint64
 }
 
 func (f *fillingFS) GetDiskUsage(string) (vfs.DiskUsage, error) {
-	return vfs.DiskUsage{AvailBytes: f.free.Load()}, nil
+	return vfs.DiskUsage{TotalBytes: f.size, AvailBytes: f.free.Load()}, nil
+}
+
+func TestMemTablesAreFittedToTheDisk(t *testing.T) {
+	for size, want := range map[uint64]uint64{0: 32 << 20, 64 << 20: 4 << 20, 256 << 20: 8 << 20, 1 << 40: 32 << 20} {
+		opts, err := Options{FS: &fillingFS{size: size}}.resolveFor("db")
+		require.NoError(t, err)
+		assert.Equal(t, want, opts.MemTableBytes, "a disk of %d bytes", size)
+	}
+	assert.Positive(t, diskSize(vfs.Default, filepath.Join(t.TempDir(), "not", "yet")))
+}
+
+func TestADiskThatTheLogsWouldFillIsRefusedUntouched(t *testing.T) {
+	for size, opts := range map[uint64]Options{
+		63 << 20:  {},
+		400 << 20: {MemTableBytes: 32 << 20},
+		1 << 40:   {MinFreeBytes: math.MaxUint64},
+	} {
+		opts.FS = &fillingFS{FS: vfs.NewMem(), size: size}
+		_, err := Open("db", opts)
+		require.ErrorIs(t, err, backend.ErrNoSpace)
+		require.ErrorContains(t, err, "use a larger disk")
+		_, err = opts.FS.Stat("db")
+		require.ErrorIs(t, err, fs.ErrNotExist)
+	}
 }
 
 func TestAFullDiskRefusesWritesAndLosesNothing(t *testing.T) {

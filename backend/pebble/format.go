@@ -44,6 +44,9 @@ func (k keyspace) all() span {
 
 func (k keyspace) version() []byte { return []byte(k) }
 
+// divider is a key with no meaning, after all attributes and before all blocks.
+func (k keyspace) divider() []byte { return []byte(k + blockTag) }
+
 func (k keyspace) attr(id backend.ID) []byte { return []byte(string(k) + attrTag + string(id)) }
 
 // blocks returns the start of the keys of a file's blocks. The id's length keeps

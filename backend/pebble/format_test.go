@@ -57,7 +57,7 @@ func TestADamagedRecordIsAnErrorThatNamesTheFile(t *testing.T) {
 	_, err = b.Open(ctx, "f")
 	require.ErrorIs(t, err, ErrCorrupt)
 	require.NoError(t, b.Remove(ctx, "f"))
-	assert.Len(t, dump(t, b.db), 1)
+	assert.Equal(t, map[string]string{marker: string(encodeVersion(formatVersion)), marker + blockTag: ""}, dump(t, b.db))
 }
 
 func TestADamagedTableIsAnErrorAndNeverZeros(t *testing.T) {

@@ -2,20 +2,25 @@ package pebble
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"sync"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
 // Open opens the database in the directory path, and makes both if need be. It
-// refuses a database that is in use ([ErrLocked]), and one that holds anything but
-// a volume with no prefix in a known format ([ErrUnknownFormat]).
+// refuses a database that is in use ([ErrLocked]), one that holds anything but a
+// volume with no prefix in a known format ([ErrUnknownFormat]), one that has lost
+// its manifest ([ErrCorrupt]), and a disk that is too small (backend.ErrNoSpace).
 func Open(path string, opts Options) (*Backend, error) {
 	b, err := open(path, opts)
 	if err != nil {
@@ -25,14 +30,15 @@ func Open(path string, opts Options) (*Backend, error) {
 }
 
 func open(path string, opts Options) (*Backend, error) {
-	opts, err := opts.resolve()
-	if err != nil {
-		return nil, err
-	}
 	if path == "" {
 		return nil, fmt.Errorf("%w: the path is empty", fs.ErrInvalid)
 	}
-	if err := inspect(path, opts); err != nil {
+	opts, err := opts.resolveFor(path)
+	if err != nil {
+		return nil, err
+	}
+	exists, err := inspect(path, opts)
+	if err != nil {
 		return nil, err
 	}
 	db, err := pebble.Open(path, opts.engine())
@@ -45,26 +51,71 @@ func open(path string, opts Options) (*Backend, error) {
 	}
 	b.ownsDB = true
 	b.room = &room{fs: opts.FS, path: path, reserve: opts.MinFreeBytes}
+	if !exists && b.room.take(blockSize) == nil {
+		if err := b.placeDivider(); err != nil {
+			return nil, errors.Join(err, b.Close())
+		}
+	}
 	return b, nil
+}
+
+// dividerTimeout ends the wait for a flush that fails: Pebble retries for ever.
+const dividerTimeout = time.Minute
+
+// placeDivider puts a table between the attributes and the blocks, in the lowest
+// level. Attributes overlap from flush to flush, so Pebble soon compacts them, and
+// it widens that compaction up to the next table below. With none there, it would
+// rewrite all the blocks that have been flushed.
+func (b *Backend) placeDivider() error {
+	batch := b.db.NewBatch()
+	defer batch.Close()
+	_ = batch.Set(b.keys.divider(), nil, nil) // fails only for an indexed batch
+	if err := b.log.apply(batch); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), dividerTimeout)
+	defer cancel()
+	all := b.keys.all()
+	if err := b.db.Compact(ctx, all.start, all.end, false); err != nil {
+		return fmt.Errorf("write the first table: %w", err)
+	}
+	return nil
 }
 
 // inspect checks an existing database without changing it. Opening it for writing
 // would replay its log into tables, and might upgrade it.
-func inspect(path string, opts Options) error {
-	found, err := pebble.Peek(path, opts.FS)
-	if errors.Is(err, fs.ErrNotExist) || err == nil && !found.Exists {
-		return nil
-	} else if err != nil {
-		return err
+func inspect(path string, opts Options) (exists bool, err error) {
+	switch found, err := pebble.Peek(path, opts.FS); {
+	case errors.Is(err, fs.ErrNotExist):
+		return false, nil
+	case err != nil:
+		return false, err
+	case !found.Exists:
+		return false, checkNoRemains(opts.FS, path)
 	}
 	engine := opts.engine()
 	engine.ReadOnly = true
 	db, err := pebble.Open(path, engine)
 	if err != nil {
+		return false, err
+	}
+	exists, err = checkFormat(db, marker, span{})
+	return exists, errors.Join(err, db.Close())
+}
+
+var dataFileName = regexp.MustCompile(`^\d+\.(sst|log)$`)
+
+// checkNoRemains refuses a directory that has Pebble's data and no marker, as
+// after a partial copy. Pebble would start afresh, and write over the manifest.
+func checkNoRemains(disk vfs.FS, path string) error {
+	names, err := disk.List(path)
+	if err != nil {
 		return err
 	}
-	_, err = checkFormat(db, marker, span{})
-	return errors.Join(err, db.Close())
+	if i := slices.IndexFunc(names, dataFileName.MatchString); i >= 0 {
+		return fmt.Errorf("%w: there is the file %s, but no marker of a manifest", ErrCorrupt, names[i])
+	}
+	return nil
 }
 
 // New keeps a volume in the caller's database, which must order keys by their

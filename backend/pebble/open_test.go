@@ -142,3 +142,20 @@ func TestAnUnknownFormatIsRefusedAndNothingIsTouched(t *testing.T) {
 		assert.Equal(t, before, filesIn(t, dir))
 	}
 }
+
+func TestADatabaseThatHasLostItsManifestIsRefusedUntouched(t *testing.T) {
+	dir := t.TempDir()
+	b := mustOpen(t, dir, small(vfs.Default))
+	write(t, create(t, b, "f"), 0, []byte("data"))
+	require.NoError(t, b.db.Flush())
+	require.NoError(t, b.Close())
+	for name := range filesIn(t, dir) {
+		if strings.HasPrefix(name, "marker.") {
+			require.NoError(t, os.Remove(filepath.Join(dir, name)))
+		}
+	}
+	before := filesIn(t, dir)
+	_, err := Open(dir, small(vfs.Default))
+	assert.Equal(t, before, filesIn(t, dir))
+	require.ErrorIs(t, err, ErrCorrupt)
+}

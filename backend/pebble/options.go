@@ -10,6 +10,8 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
 	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/nfswrite/nfswrite/backend"
 )
 
 // Options configures a [Backend]. The zero value of each field is its default.
@@ -19,11 +21,13 @@ type Options struct {
 	// the most is 1 TiB.
 	CacheBytes uint64
 	// MemTableBytes is the size of a memtable, from 256 KiB to 1 GiB. Writes take
-	// up to five times as much memory. The default is 32 MiB.
+	// up to five times as much memory. The default is 32 MiB, or less on a disk
+	// below 1 GiB: a 32nd of the disk, and at least 4 MiB.
 	MemTableBytes uint64
 	// MinFreeBytes is the disk space that is left for Pebble's log, flushes and
 	// compactions. A write that would take it fails with backend.ErrNoSpace. The
-	// default is eight times MemTableBytes.
+	// default is eight times MemTableBytes. The disk must be as large as this and
+	// eight memtables more.
 	MinFreeBytes uint64
 	// FS is the file system. The default is the operating system's.
 	FS vfs.FS
@@ -38,11 +42,37 @@ const (
 	maxCacheBytes    = 1 << 40
 	// queuedMemTables may be full or filling before writes wait for a flush.
 	queuedMemTables = 3
+
+	defaultMemTableBytes   = 32 << 20
+	minFittedMemTableBytes = 4 << 20
+	// memTablesPerDisk leaves half of a small disk for data.
+	memTablesPerDisk = 32
+	// logMemTables covers the log files, each a little larger than a memtable, that
+	// Pebble keeps for reuse. No remove gives their space back.
+	logMemTables = 8
 )
+
+// resolveFor is resolve for a database at path. It refuses a disk that the log
+// files alone would fill: writes would then fail for good, with no file to remove.
+func (o Options) resolveFor(path string) (Options, error) {
+	size := diskSize(cmp.Or(o.FS, vfs.Default), path)
+	if o.MemTableBytes == 0 && size > 0 {
+		o.MemTableBytes = min(max(size/memTablesPerDisk, minFittedMemTableBytes), defaultMemTableBytes)
+	}
+	o, err := o.resolve()
+	if err != nil {
+		return o, err
+	}
+	if logs := logMemTables * o.MemTableBytes; size > 0 && size-min(size, logs) < o.MinFreeBytes {
+		return o, fmt.Errorf("%w: the disk has %d bytes in all, but Pebble's logs take %d and %d are kept free; "+
+			"use a larger disk, or lower MemTableBytes or MinFreeBytes", backend.ErrNoSpace, size, logs, o.MinFreeBytes)
+	}
+	return o, nil
+}
 
 func (o Options) resolve() (Options, error) {
 	o.CacheBytes = cmp.Or(o.CacheBytes, 64<<20)
-	o.MemTableBytes = cmp.Or(o.MemTableBytes, 32<<20)
+	o.MemTableBytes = cmp.Or(o.MemTableBytes, defaultMemTableBytes)
 	o.MinFreeBytes = cmp.Or(o.MinFreeBytes, 8*o.MemTableBytes)
 	if o.FS == nil {
 		o.FS = vfs.Default

@@ -7,8 +7,9 @@
 // it serves every file that waits.
 //
 // Pebble cannot go on after an error of its WAL. If a sync meets the error first,
-// that sync and every later change fail with [ErrFailed]. If a write does, Pebble
-// panics. Either way nothing more is called durable, and the cure is a restart.
+// that sync and every later change fail with [ErrFailed]. If a write does, the
+// process ends in a panic that cannot be recovered. Either way nothing more is
+// called durable, and the cure is a restart.
 //
 // A call that has reached Pebble cannot be cancelled by its context.
 package pebble
@@ -194,10 +195,6 @@ func (b *Backend) Close() error {
 	}
 	b.closed = true
 	defer claims.Delete(claim{b.db, b.keys})
-	if b.log.wedged.Load() {
-		b.reclaimer.cancel()
-		return b.log.err()
-	}
 	b.reclaimer.stop()
 	err := b.log.sync()
 	if b.ownsDB {

@@ -1,7 +1,9 @@
 package pebble
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"sync"
 	"sync/atomic"
 
@@ -23,12 +25,30 @@ type room struct {
 
 const maxCredit = 8 << 20
 
+// diskSize returns the size of the disk that has path or will, or zero if unknown.
+func diskSize(disk vfs.FS, path string) uint64 {
+	for {
+		usage, err := disk.GetDiskUsage(path)
+		if err == nil {
+			return usage.TotalBytes
+		}
+		parent := disk.PathDir(path)
+		if !errors.Is(err, fs.ErrNotExist) || parent == path {
+			return 0
+		}
+		path = parent
+	}
+}
+
 func (r *room) take(bytes int) error {
 	if r == nil || r.credit.Add(-int64(bytes)) >= 0 {
 		return nil
 	}
 	r.looking.Lock()
 	defer r.looking.Unlock()
+	if r.credit.Add(-int64(bytes)) >= 0 {
+		return nil // another writer has looked meanwhile
+	}
 	usage, err := r.fs.GetDiskUsage(r.path)
 	if err != nil { // not every file system can tell
 		r.credit.Store(maxCredit)

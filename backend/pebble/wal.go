@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"runtime/debug"
 	"strings"
 	"sync/atomic"
 
@@ -23,7 +24,6 @@ type wal struct {
 
 	applied, synced atomic.Uint64 // counts of batches
 	failure         atomic.Pointer[error]
-	wedged          atomic.Bool // Pebble has panicked, and still holds its locks
 }
 
 // err returns the failure after which no change may reach Pebble: it would panic.
@@ -42,25 +42,21 @@ func (w *wal) fail(cause error) error {
 	return w.err()
 }
 
-var errPanicked = errors.New("pebble panicked")
-
-// guarded runs a call that writes to the log. It lets a panic go on, since other
-// calls may be stuck behind this one for good. But if the caller recovers, later
-// ones fail and do not join them.
+// guarded runs a call that writes to the log. A panic leaves Pebble's locks held,
+// so a server that recovered from it would hang for good, and no supervisor would
+// restart it. The panic is therefore raised again where nobody can recover it.
 func (w *wal) guarded(call func() error) error {
 	if err := w.err(); err != nil {
 		return err
 	}
-	returned := false
 	defer func() {
-		if !returned {
-			w.wedged.Store(true)
-			_ = w.fail(errPanicked)
+		if cause := recover(); cause != nil {
+			err, stack := w.fail(fmt.Errorf("pebble panicked: %v", cause)), debug.Stack()
+			go func() { panic(fmt.Sprintf("%v\n\n%s", err, stack)) }()
+			select {}
 		}
 	}()
-	err := call()
-	returned = true
-	return err
+	return call()
 }
 
 // apply makes batch visible, and not yet durable.

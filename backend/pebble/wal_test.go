@@ -145,33 +145,42 @@ func TestASyncFailureThatTheCallerMetFirstIsNotMissed(t *testing.T) {
 	require.ErrorIs(t, f.Sync(ctx, nil, backend.FileSync), ErrFailed)
 }
 
-func TestALogFailureThatAWriteMeetsFirstEndsTheProcess(t *testing.T) {
+// inChild runs test in a process of its own that recovers from panics, as a server's
+// handler does. It checks that the process crashed, and returns its output.
+func inChild(t *testing.T, test func()) string {
 	const child = "NFSWRITE_PEBBLE_CHILD"
 	if os.Getenv(child) != "" {
+		defer func() {
+			_ = recover()
+			os.Exit(3)
+		}()
+		test()
+		return ""
+	}
+	cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$", "-test.timeout=1m")
+	cmd.Env = append(os.Environ(), child+"=1")
+	output, _ := cmd.CombinedOutput()
+	assert.Equal(t, 2, cmd.ProcessState.ExitCode())
+	return string(output)
+}
+
+func TestALogFailureThatAWriteMeetsFirstEndsTheProcess(t *testing.T) {
+	output := inChild(t, func() {
 		var armed atomic.Bool
 		f := create(t, mustOpen(t, "db", Options{FS: onLog(vfs.NewMem(), errorfs.OpFileWrite, failOnce(&armed)), MemTableBytes: 1 << 20}), "f")
 		armed.Store(true)
 		for range 100 { // enough to start a new log, which closes the failed one
 			write(t, f, 0, noise(1, 64<<10))
 		}
-		return
-	}
-	cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$", "-test.timeout=1m")
-	cmd.Env = append(os.Environ(), child+"=1")
-	output, _ := cmd.CombinedOutput()
-	assert.Equal(t, 2, cmd.ProcessState.ExitCode())
-	assert.Regexp(t, "panic: "+syscall.EIO.Error()+"|fatal error: sync: unlock", string(output))
+	})
+	assert.Regexp(t, "panic: .*"+syscall.EIO.Error()+"|fatal error: sync: unlock", output)
 }
 
-func TestAfterARecoveredPanicNothingReachesPebble(t *testing.T) {
-	b := mustOpen(t, "db", small(vfs.NewMem()))
-	f := create(t, b, "f")
-	require.Panics(t, func() { _ = b.log.guarded(func() error { panic(syscall.EIO) }) })
-	_, err := f.WriteAt(ctx, []byte("data"), 0)
-	require.ErrorIs(t, err, ErrFailed)
-	require.ErrorIs(t, f.Sync(ctx, nil, backend.FileSync), ErrFailed)
-	require.ErrorIs(t, b.Close(), ErrFailed)
-	require.NoError(t, b.db.Close())
+func TestAPanicOfPebbleCannotBeRecovered(t *testing.T) {
+	output := inChild(t, func() {
+		_ = mustOpen(t, "db", small(vfs.NewMem())).log.guarded(func() error { panic(syscall.EIO) })
+	})
+	assert.Regexp(t, "panic: "+ErrFailed.Error()+".*"+syscall.EIO.Error(), output)
 }
 
 func TestOurLoggerNeverReturnsFromFatalf(t *testing.T) {
