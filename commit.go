@@ -124,7 +124,7 @@ const maxWantedRanges = 4096
 // fails if f has had a failure since its count of them was failures. It may release mu.
 func (v *Volume) syncRange(ctx context.Context, f *openFile, r Range, level Stable, failures uint64) (Stable, error) {
 	s := f.running
-	if f.unknown || f.dirty.overlaps(r) || f.metaDirty && level == FileSync {
+	if v.fenced || f.unknown || f.dirty.overlaps(r) || f.metaDirty && level == FileSync {
 		s = v.requestSync(f, r, level)
 	}
 	if s == nil {
@@ -186,6 +186,7 @@ func (v *Volume) runSync(f *openFile) {
 		took = time.Since(began)
 	})
 	v.stats.countSync(took, err)
+	v.fenced = v.fenced && err != nil
 	if err != nil {
 		v.logFailure("sync", f.id, err)
 		if err = v.judge(v.syncCtx, f, "sync", err); !errors.Is(err, ErrLost) {

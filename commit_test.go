@@ -239,3 +239,14 @@ func TestASyncDoesNotCountWhileAWriteMayHaveTakenItsError(t *testing.T) {
 		require.ErrorIs(t, commit.wait(), nfswrite.ErrLost)
 	})
 }
+
+func TestAFencedVolumeConfirmsNothingEvenWithNothingToFlush(t *testing.T) {
+	withRig(t, nfswrite.Options{}, func(t *testing.T, r *rig) {
+		r.commit(r.b, 0, 0)
+		for _, id := range []nfswrite.ID{"a", "b"} {
+			r.next(opSync, id, fail(backend.Held(backend.ErrFenced)))
+		}
+		require.ErrorIs(t, startWrite(r.a, 0, "data", fileSync).wait(), nfswrite.ErrFenced)
+		require.ErrorIs(t, startCommit(r.b).wait(), nfswrite.ErrFenced)
+	})
+}

@@ -15,6 +15,7 @@ func (f File) Create(ctx context.Context) error {
 			return err
 		}
 		v.unlocked(func() { err = v.backend.Create(ctx, f.id) })
+		v.noteFence(err)
 		return classify(err)
 	})
 }
@@ -44,6 +45,7 @@ func (f File) Remove(ctx context.Context) error {
 	v := f.volume
 	return v.alone(ctx, f.id, func(file *openFile) (err error) {
 		v.unlocked(func() { err = v.backend.Remove(ctx, f.id) })
+		v.noteFence(err)
 		if file.file == nil || err == nil {
 			err = classify(err)
 		} else {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/hex"
+	"errors"
 	"fmt"
 )
 
@@ -105,6 +106,7 @@ func (v *Volume) judge(ctx context.Context, f *openFile, op string, err error) e
 	if err == nil {
 		return nil
 	}
+	v.noteFence(err)
 	if v.traits.AlwaysDurable || stillHeld(ctx, err) {
 		return classify(err)
 	}
@@ -125,6 +127,12 @@ func (v *Volume) judge(ctx context.Context, f *openFile, op string, err error) e
 	f.forgetAttr()
 	v.markDirty(f)
 	return loss
+}
+
+// noteFence has every Commit ask a backend that has been fenced, even with nothing
+// to flush: the files are another server's now, and its clients must be told.
+func (v *Volume) noteFence(err error) {
+	v.fenced = v.fenced || errors.Is(err, ErrFenced)
 }
 
 // failures is a file's history of failed syncs and losses. A call notes count

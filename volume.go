@@ -28,6 +28,7 @@ type Volume struct {
 	mu       sync.Mutex
 	verifier Verifier
 	closed   bool
+	fenced   bool   // the backend has said so, and no sync has succeeded since
 	barrier  bool   // DeclareLoss is holding calls back
 	busy     int    // calls and sync goroutines that a barrier must wait for
 	gate     signal // the barrier ended, or busy fell to zero

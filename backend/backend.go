@@ -13,6 +13,8 @@
 // the call dropped nothing. A loss must be reported by some WriteAt, SetAttr or
 // Sync of each file that it touched, no later than that file's next Sync.
 // Writes that start after the report must be able to become durable.
+//
+// A panic in a backend leaves the Volume unusable: do not recover from one.
 package backend
 
 import "context"
