@@ -112,7 +112,7 @@ func (v *Volume) write(ctx context.Context, f *openFile, w *write, wcc *WCC) err
 
 // land passes w to the backend and records its extent. It releases mu.
 func (v *Volume) land(ctx context.Context, f *openFile, w *write, wcc *WCC) error {
-	stableWriter := f.stableWriterFor(w)
+	stableWriter := v.stableWriterFor(f, w)
 	f.promised = f.promised || w.level == Unstable
 	b, era := f.beginChange(wcc), f.era
 
@@ -178,8 +178,9 @@ const muchUncommitted = 4 << 20
 
 // stableWriterFor returns the backend's way to make w stable by itself, or nil
 // if w should share a sync.
-func (f *openFile) stableWriterFor(w *write) backend.StableWriter {
-	if w.level == Unstable || !f.promised || f.dirty.bytes < max(muchUncommitted, 8*uint64(len(w.data))) {
+func (v *Volume) stableWriterFor(f *openFile, w *write) backend.StableWriter {
+	much := f.promised && f.dirty.bytes >= max(muchUncommitted, 8*uint64(len(w.data)))
+	if w.level == Unstable || !much && !v.traits.SharesSyncs {
 		return nil
 	}
 	stableWriter, _ := f.file.(backend.StableWriter)

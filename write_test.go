@@ -340,3 +340,12 @@ func TestADataSyncWriteStableByItselfLeavesItsTimesToCommit(t *testing.T) {
 		assert.Equal(t, written.WCC.After.Mtime, durable.Mtime)
 	})
 }
+
+func TestABackendThatSharesSyncsGetsEveryStableWrite(t *testing.T) {
+	withDisk(t, nfswrite.Options{}, func(d *disk) { d.traits.SharesSyncs = true }, func(t *testing.T, r *rig) {
+		assert.Equal(t, fileSync, r.write(r.a, 0, "data", fileSync).Committed)
+		assert.Equal(t, unstable, r.write(r.a, 4, "more", unstable).Committed)
+		assert.Equal(t, "data", r.durableData("a"))
+		assert.Empty(t, r.seen(opSync))
+	})
+}

@@ -84,6 +84,9 @@ type Traits struct {
 	// SyncsWholeFile means that a Sync of some ranges costs as much as a Sync
 	// of all, so the Volume always asks for all.
 	SyncsWholeFile bool
+	// SharesSyncs means that the files are StableWriters whose concurrent calls
+	// share their syncs, so the Volume uses that for every stable write.
+	SharesSyncs bool
 	// ReadOnly means that nothing can be changed.
 	ReadOnly bool
 	// MaxFileSize is the largest size of a file. Zero means [MaxSize].

@@ -42,10 +42,11 @@ func (f *file) current() backend.Attr {
 	return f.attr
 }
 
-// apply applies batch together with attr. The caller holds changing.
-func (f *file) apply(batch *pebble.Batch, attr backend.Attr) error {
+// apply applies batch together with attr. The caller holds changing, and awaits
+// the batch if how is pebble.Sync.
+func (f *file) apply(batch *pebble.Batch, attr backend.Attr, how *pebble.WriteOptions) error {
 	putAttr(batch, f.attrKey, attr)
-	if err := f.backend.log.apply(batch); err != nil {
+	if err := f.backend.log.apply(batch, how); err != nil {
 		return err
 	}
 	f.mu.Lock()
@@ -73,7 +74,17 @@ func (f *file) ReadAt(ctx context.Context, p []byte, offset uint64) (int, error)
 	return n, nil
 }
 
-func (f *file) WriteAt(ctx context.Context, p []byte, offset uint64) (n int, err error) {
+func (f *file) WriteAt(ctx context.Context, p []byte, offset uint64) (int, error) {
+	return f.writeAll(ctx, p, offset, pebble.NoSync)
+}
+
+// WriteStableAt has the batch ask for the sync, so that the log is written while
+// other writers fill the memtable.
+func (f *file) WriteStableAt(ctx context.Context, p []byte, offset uint64, _ backend.Stable) (int, error) {
+	return f.writeAll(ctx, p, offset, pebble.Sync)
+}
+
+func (f *file) writeAll(ctx context.Context, p []byte, offset uint64, how *pebble.WriteOptions) (n int, err error) {
 	if err := f.backend.enter(ctx); err != nil {
 		return 0, err
 	}
@@ -83,7 +94,7 @@ func (f *file) WriteAt(ctx context.Context, p []byte, offset uint64) (n int, err
 	}
 	for n < len(p) {
 		length := min(len(p)-n, maxBatchData)
-		if err := f.write(p[n:n+length], offset+uint64(n)); err != nil {
+		if err := f.write(p[n:n+length], offset+uint64(n), how); err != nil {
 			return n, err
 		}
 		n += length
@@ -91,7 +102,7 @@ func (f *file) WriteAt(ctx context.Context, p []byte, offset uint64) (n int, err
 	return n, nil
 }
 
-func (f *file) write(p []byte, offset uint64) error {
+func (f *file) write(p []byte, offset uint64, how *pebble.WriteOptions) error {
 	size := f.blocks.batchBytes(len(p))
 	if err := f.backend.room.take(size); err != nil {
 		return err
@@ -99,6 +110,13 @@ func (f *file) write(p []byte, offset uint64) error {
 	batch := f.backend.db.NewBatchWithSize(size, keepLargeBatches)
 	defer batch.Close()
 
+	if err := f.applyWrite(batch, p, offset, how); err != nil || !how.Sync {
+		return err
+	}
+	return f.backend.log.await(batch)
+}
+
+func (f *file) applyWrite(batch *pebble.Batch, p []byte, offset uint64, how *pebble.WriteOptions) error {
 	// Whole blocks depend on nothing, so writers copy them side by side.
 	head := min(len(p), int(-offset%blockSize))
 	tail := len(p) - (len(p)-head)%blockSize
@@ -118,7 +136,7 @@ func (f *file) write(p []byte, offset uint64) error {
 	attr.Used = min(attr.Used+uint64(len(p)), attr.Size)
 	attr.Mtime = now()
 	attr.Ctime = attr.Mtime
-	return f.apply(batch, attr)
+	return f.apply(batch, attr, how)
 }
 
 func (f *file) Sync(ctx context.Context, _ []backend.Range, _ backend.Stable) error {
@@ -160,7 +178,7 @@ func (f *file) SetAttr(ctx context.Context, update backend.Update) error {
 		}
 		attr.Size = update.Size
 	}
-	return f.apply(batch, attr)
+	return f.apply(batch, attr, pebble.NoSync)
 }
 
 func (f *file) shrink(batch *pebble.Batch, attr backend.Attr, size uint64) error {
@@ -172,7 +190,7 @@ func (f *file) shrink(batch *pebble.Batch, attr backend.Attr, size uint64) error
 	attr.Size, attr.Used = size, min(attr.Used, size)
 	f.resizing.Lock()
 	defer f.resizing.Unlock()
-	if err := f.apply(batch, attr); err != nil {
+	if err := f.apply(batch, attr, pebble.NoSync); err != nil {
 		return err
 	}
 	f.backend.reclaimer.add(dead, freed)

@@ -70,7 +70,7 @@ func (b *Backend) placeDivider() error {
 	batch := b.db.NewBatch()
 	defer batch.Close()
 	_ = batch.Set(b.keys.divider(), nil, nil) // fails only for an indexed batch
-	if err := b.log.apply(batch); err != nil {
+	if err := b.log.apply(batch, pebble.NoSync); err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), dividerTimeout)
@@ -177,7 +177,7 @@ func (b *Backend) prepare() error {
 	batch := b.db.NewBatch()
 	defer batch.Close()
 	_ = batch.Set(b.keys.version(), encodeVersion(formatVersion), nil) // fails only for an indexed batch
-	if err := b.log.apply(batch); err != nil {
+	if err := b.log.apply(batch, pebble.NoSync); err != nil {
 		return err
 	}
 	return b.log.sync()

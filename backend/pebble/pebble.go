@@ -68,7 +68,7 @@ var (
 
 // Traits says that a sync covers the whole file.
 func (b *Backend) Traits() backend.Traits {
-	return backend.Traits{SyncsWholeFile: true}
+	return backend.Traits{SyncsWholeFile: true, SharesSyncs: true}
 }
 
 // enter starts a call, which must end with leave unless there is an error.
@@ -110,7 +110,7 @@ func (b *Backend) create(id backend.ID) error {
 	defer batch.Close()
 	t := now()
 	putAttr(batch, b.keys.attr(id), backend.Attr{Atime: t, Mtime: t, Ctime: t})
-	return b.log.apply(batch)
+	return b.log.apply(batch, pebble.NoSync)
 }
 
 // Open opens a file. Closing it drops nothing.
@@ -177,7 +177,7 @@ func (b *Backend) Remove(ctx context.Context, id backend.ID) error {
 	defer batch.Close()
 	_ = batch.Delete(b.keys.attr(id), nil) // fails only for an indexed batch
 	dead := b.blocksOf(id).drop(batch, 0, blockCount(attr.Size))
-	if err := b.log.apply(batch); err != nil {
+	if err := b.log.apply(batch, pebble.NoSync); err != nil {
 		return err
 	}
 	defer b.reclaimer.add(dead, attr.Used)

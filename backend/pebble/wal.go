@@ -59,12 +59,26 @@ func (w *wal) guarded(call func() error) error {
 	return call()
 }
 
-// apply makes batch visible, and not yet durable.
-func (w *wal) apply(batch *pebble.Batch) error {
-	if err := w.guarded(func() error { return w.db.Apply(batch, pebble.NoSync) }); err != nil {
+// apply makes batch visible, and not yet durable. With pebble.Sync it starts a
+// sync too, which the caller must await.
+func (w *wal) apply(batch *pebble.Batch, how *pebble.WriteOptions) error {
+	err := w.guarded(func() error {
+		if how.Sync {
+			return w.db.ApplyNoSyncWait(batch, how) // not Apply: see syncLog
+		}
+		return w.db.Apply(batch, how)
+	})
+	if err != nil {
 		return w.fail(err)
 	}
 	w.applied.Add(1)
+	return nil
+}
+
+func (w *wal) await(batch *pebble.Batch) error {
+	if err := batch.SyncWait(); err != nil {
+		return w.fail(err)
+	}
 	return nil
 }
 

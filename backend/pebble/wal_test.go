@@ -135,6 +135,19 @@ func TestAFailedSyncIsNeverAcknowledged(t *testing.T) {
 	}
 }
 
+func TestAStableWriteWhoseSyncFailsIsNotAcknowledged(t *testing.T) {
+	var armed atomic.Bool
+	db := openDB(t, "db", callersOptions(onLog(vfs.NewMem(), errorfs.OpFileSyncData, failOnce(&armed))))
+	f := newVolume(t, mustNew(t, db, "vol"), nfswrite.Options{}).File("f")
+	require.NoError(t, f.Create(ctx))
+	armed.Store(true)
+	for range 2 {
+		_, err := f.Write(ctx, 0, []byte("data"), nfswrite.FileSync)
+		require.ErrorIs(t, err, ErrFailed)
+		require.ErrorIs(t, err, nfswrite.ErrLost)
+	}
+}
+
 func TestASyncFailureThatTheCallerMetFirstIsNotMissed(t *testing.T) {
 	var armed atomic.Bool
 	db := openDB(t, "db", callersOptions(onLog(vfs.NewMem(), errorfs.OpFileSyncData, failOnce(&armed))))
