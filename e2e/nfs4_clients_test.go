@@ -60,6 +60,8 @@ echo 3 >/proc/sys/vm/drop_caches; echo read $(readlink link) $(cat link)`).Wait(
 }
 
 // A second client sees the guest's lock, also once the guest has had to reclaim it.
+// The guest keeps opening a file, so that it learns of the restart at once, and not
+// from a RENEW that a slow machine may put past the grace period.
 func TestNFS4LinuxKeepsAFlockThroughARestart(t *testing.T) {
 	dir, ctx := lab.TempDir(t), lab.Context(t)
 	lab.Run(t, "cp", lab.Binary("guest-flock"), dir)
@@ -68,7 +70,7 @@ func TestNFS4LinuxKeepsAFlockThroughARestart(t *testing.T) {
 ./guest-flock locked '
 	if ./guest-flock locked true; then exit 1; fi
 	echo before >&3; mkdir held
-	until [ -e release ]; do sleep 0.2; done
+	until [ -e release ]; do sleep 0.2; : >opened; done
 	echo after >&3'
 ./guest-flock locked true`)
 	guest.Await(func() bool { _, err := os.Stat(filepath.Join(dir, "held")); return err == nil })
