@@ -68,6 +68,9 @@ func writeOut(f *os.File, start, await backend.Range) error {
 	if err == nil {
 		err = syncRange(start, unix.SYNC_FILE_RANGE_WRITE)
 	}
+	if err == nil && await.Len() > 0 && await.End%deviceFlushEvery == 0 {
+		err = flushDevice(f, await.End)
+	}
 	// These say that the call was refused, not that a write-back failed.
 	if errors.Is(err, errors.ErrUnsupported) || errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EPERM) {
 		return nil
@@ -75,10 +78,29 @@ func writeOut(f *os.File, start, await backend.Range) error {
 	return err
 }
 
+// deviceFlushEvery bounds what write-behind leaves in the device's own cache. The
+// next stable write has to flush all of that, whoever wrote it.
+const deviceFlushEvery = 8 * window
+
+// flushDevice empties the device's cache by syncing the one page before end. msync
+// is the only sync of a range that needs no write; fsync would queue the whole stream.
+func flushDevice(f *os.File, end uint64) error {
+	size := os.Getpagesize()
+	page, err := unix.Mmap(int(f.Fd()), int64(end)-int64(size), size, unix.PROT_READ, unix.MAP_SHARED)
+	if err != nil {
+		return nil // the flush is only a speed-up
+	}
+	defer unix.Munmap(page) //nolint:errcheck // It fails only for a range that is not mapped.
+	return control(f, "write-behind", func(int) error { return unix.Msync(page, unix.MS_SYNC) })
+}
+
 // reopen returns a new open file description of f, unlike dup.
 func reopen(f *os.File) (*os.File, error) {
 	path := "/proc/self/fd/" + strconv.Itoa(int(f.Fd()))
-	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	fd, err := unix.Open(path, unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if errors.Is(err, fs.ErrPermission) {
+		fd, err = unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0) // on which msync does nothing
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -8,7 +8,7 @@ import (
 )
 
 // Write-behind starts the write-back of a stream while it arrives, so that its
-// sync finds little left to do. It makes nothing durable.
+// sync finds little left to do. Nothing is called durable because of it.
 //
 // It is paced: before it starts a window, it waits for the one before the last.
 // That keeps the device busy with no queue for a small stable write to wait in.
