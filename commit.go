@@ -175,7 +175,7 @@ func (v *Volume) runSyncs(f *openFile) {
 func (v *Volume) runSync(f *openFile) {
 	s := f.next
 	f.running, f.next = s, nil
-	failures := f.failures.count
+	failures, wasFenced := f.failures.count, v.fenced
 	ranges := v.take(f, s)
 
 	var err error
@@ -186,7 +186,9 @@ func (v *Volume) runSync(f *openFile) {
 		took = time.Since(began)
 	})
 	v.stats.countSync(took, err)
-	v.fenced = v.fenced && err != nil
+	if wasFenced && err == nil {
+		v.fenced = false
+	}
 	if err != nil {
 		v.logFailure("sync", f.id, err)
 		if err = v.judge(v.syncCtx, f, "sync", err); !errors.Is(err, ErrLost) {

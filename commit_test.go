@@ -243,10 +243,13 @@ func TestASyncDoesNotCountWhileAWriteMayHaveTakenItsError(t *testing.T) {
 func TestAFencedVolumeConfirmsNothingEvenWithNothingToFlush(t *testing.T) {
 	withRig(t, nfswrite.Options{}, func(t *testing.T, r *rig) {
 		r.commit(r.b, 0, 0)
+		releaseOlder := r.hold(opSync, "f0", succeed)
+		startCommit(r.newFile(0))
 		for _, id := range []nfswrite.ID{"a", "b"} {
 			r.next(opSync, id, fail(backend.Held(backend.ErrFenced)))
 		}
 		require.ErrorIs(t, startWrite(r.a, 0, "data", fileSync).wait(), nfswrite.ErrFenced)
+		releaseOlder()
 		require.ErrorIs(t, startCommit(r.b).wait(), nfswrite.ErrFenced)
 	})
 }

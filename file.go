@@ -47,6 +47,7 @@ func (f File) Read(ctx context.Context, offset uint64, p []byte) (res ReadResult
 		v.unlocked(func() { res.Count, err = file.file.ReadAt(ctx, p, offset) })
 	}
 	if err != nil && err != io.EOF { //nolint:errorlint // A wrapped EOF is a failure, such as a cut connection.
+		v.noteFence(err)
 		return ReadResult{}, classify(err)
 	}
 	if res.Attr, err = v.stat(ctx, file); err != nil {

@@ -240,3 +240,12 @@ func TestEachVerifierChangeIsLoggedWithItsCause(t *testing.T) {
 		assert.Contains(t, log.String(), fmt.Sprintf(`"verifier":"%v","cause":"sync of file \"a\" failed: %v"`, r.vol.Verifier(), syscall.EIO))
 	})
 }
+
+func TestALossThatAStableWriteToACleanFileFindsChangesTheVerifier(t *testing.T) {
+	withDisk(t, nfswrite.Options{}, func(d *disk) { d.traits.SharesSyncs = true }, func(t *testing.T, r *rig) {
+		old := r.commit(r.a, 0, 0).Verifier
+		r.next(opStable, "a", lose)
+		require.ErrorIs(t, startWrite(r.a, 0, "data", fileSync).wait(), nfswrite.ErrLost)
+		assert.NotEqual(t, old, r.vol.Verifier())
+	})
+}

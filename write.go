@@ -146,6 +146,8 @@ func (v *Volume) land(ctx context.Context, f *openFile, w *write, wcc *WCC) erro
 			v.markDirty(f)
 		}
 	}
+	// A stable write is a sync too, and its failure may have cost other files data.
+	f.exposed = f.exposed || stableWriter != nil && err != nil
 	err = v.judge(ctx, f, "write", err)
 	f.writeJudged(era)
 	return err

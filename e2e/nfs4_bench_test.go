@@ -19,7 +19,7 @@ import (
 // BenchmarkNFS4Stream sends 256 MiB in 1 MiB UNSTABLE writes, 16 in flight, and then
 // COMMIT, to the example and to NFS-Ganesha in alternating order. It reports medians.
 //
-//	e2e/run -run '^$' -bench NFS4Stream -benchtime 7x
+//	e2e/run -run '^$' -bench NFS4Stream -benchtime 5x
 func BenchmarkNFS4Stream(b *testing.B) {
 	const mebibytes = 256
 	var roots [2]v4.File

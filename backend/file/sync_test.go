@@ -224,6 +224,25 @@ func TestAFailureInWriteBehindIsRepairedAndReportedByTheNextCall(t *testing.T) {
 	}
 }
 
+func TestASyncDoesNotCountWhileWriteBehindMayHaveFailedToFlushTheDevice(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		h, _ := openFake(t)
+		outcome, result := make(chan error), make(chan error, 1)
+		h.env.writeOut = func(_ *os.File, _, await backend.Range) error {
+			if flushesDevice(await) {
+				return <-outcome
+			}
+			return nil
+		}
+		h.writeBehind(backend.Range{End: 10 * window})
+		synctest.Wait()
+		go func() { result <- h.Sync(ctx, nil, backend.FileSync) }()
+		synctest.Wait()
+		outcome <- syscall.EIO
+		require.ErrorIs(t, <-result, syscall.EIO)
+	})
+}
+
 func TestANewFilesPathIsSyncedOnce(t *testing.T) {
 	top := filepath.Join(t.TempDir(), "top")
 	require.NoError(t, os.MkdirAll(filepath.Join(top, "sub"), 0o700))

@@ -68,7 +68,7 @@ func writeOut(f *os.File, start, await backend.Range) error {
 	if err == nil {
 		err = syncRange(start, unix.SYNC_FILE_RANGE_WRITE)
 	}
-	if err == nil && await.Len() > 0 && await.End%deviceFlushEvery == 0 {
+	if err == nil && flushesDevice(await) {
 		err = flushDevice(f, await.End)
 	}
 	// These say that the call was refused, not that a write-back failed.
@@ -77,10 +77,6 @@ func writeOut(f *os.File, start, await backend.Range) error {
 	}
 	return err
 }
-
-// deviceFlushEvery bounds what write-behind leaves in the device's own cache. The
-// next stable write has to flush all of that, whoever wrote it.
-const deviceFlushEvery = 8 * window
 
 // flushDevice empties the device's cache by syncing the one page before end. msync
 // is the only sync of a range that needs no write; fsync would queue the whole stream.

@@ -22,6 +22,12 @@ const (
 	reorderSpan = 32
 )
 
+// flushesDevice reports whether the device's own cache is flushed after a window.
+// The next stable write has to flush all that is in it, whoever wrote it.
+func flushesDevice(awaited backend.Range) bool {
+	return awaited.Len() > 0 && awaited.End%(8*window) == 0
+}
+
 // stream is a run of neighbouring writes.
 type stream struct {
 	pending backend.Range    // written, with no write-back started
@@ -82,12 +88,23 @@ func (h *handle) writeWindow(own *os.File) bool {
 	if own == nil {
 		own, await = h.file, backend.Range{}
 	}
-	if err := h.env.writeOut(own, next, await); err != nil {
-		// Repair now: a later process would find the damage and no report of it.
+	returned := make(chan struct{})
+	if flushesDevice(await) {
+		// Only its own caller is told of a failed flush, so a sync must wait for it.
 		h.mu.Lock()
-		h.markDamaged(err)
-		h.unreported.Store(&err)
+		h.syncs[returned] = struct{}{}
 		h.mu.Unlock()
+	}
+	err := h.env.writeOut(own, next, await)
+	h.mu.Lock()
+	if err != nil {
+		h.markDamaged(err)
+		h.unreported.Store(new(err))
+	}
+	delete(h.syncs, returned)
+	close(returned)
+	h.mu.Unlock()
+	if err != nil {
 		_ = h.repair() // if it fails, the next write tries again
 	}
 	return true
