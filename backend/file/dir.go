@@ -33,14 +33,16 @@ import (
 // If the mode is in the way, it is widened for the moment of opening.
 type Dir struct {
 	root  *os.Root
+	self  *os.File // the directory, for calls that os.Root does not have
 	top   fs.FileInfo
 	env   *env
 	index index
 	// search is held while the tree is read, and keeps Rename from hiding a file
 	// from that walk.
-	search  sync.Mutex
-	scanned atomic.Bool
-	widen   sync.Mutex
+	search   sync.Mutex
+	scanned  atomic.Bool
+	widen    sync.Mutex
+	unopened unopenedFiles
 }
 
 // OpenDir returns a backend on the existing directory at path.
@@ -49,19 +51,23 @@ func OpenDir(path string, opts Options) (*Dir, error) {
 	if err != nil {
 		return nil, err
 	}
-	id, top, err := identify(root, ".")
+	self, err := root.Open(".")
 	if err != nil {
-		_ = root.Close()
-		return nil, err
+		return nil, errors.Join(err, root.Close())
 	}
-	d := &Dir{root: root, top: top, env: newEnv(opts)}
+	d := &Dir{root: root, self: self, env: newEnv(opts)}
+	var id backend.ID
+	if id, d.top, err = identifyOpen(self); err != nil {
+		return nil, errors.Join(err, d.Close())
+	}
 	d.index.init(id)
 	return d, nil
 }
 
 // Close releases the directory. Close the Volume first.
 func (d *Dir) Close() error {
-	return d.root.Close()
+	d.unopened.trim(0)
+	return errors.Join(d.self.Close(), d.root.Close())
 }
 
 // idVersion is the first byte of an id. Clients and storage engines keep ids, so
@@ -86,17 +92,37 @@ func (d *Dir) ownID(id backend.ID, info fs.FileInfo, err error) (backend.ID, fs.
 	return d.index.successor(id), info, nil
 }
 
+// identify returns the id and the Lstat of a clean name.
+func (d *Dir) identify(name string) (backend.ID, fs.FileInfo, error) {
+	if name == "." {
+		info, err := d.self.Stat()
+		return d.index.top.id, info, err
+	}
+	id, info, err := identifyBeneath(d.self, name)
+	if errors.Is(err, errors.ErrUnsupported) {
+		id, info, err = identify(d.root, name)
+	}
+	return d.ownID(id, info, err)
+}
+
 // ID returns the id of the file, directory or symlink at name, which is relative
 // to the directory: "." is the directory itself. A final symlink is not followed.
 func (d *Dir) ID(name string) (backend.ID, error) {
-	if !filepath.IsLocal(name) {
-		return "", fmt.Errorf("name %q is not inside the directory: %w", name, fs.ErrInvalid)
+	if err := checkLocal(name); err != nil {
+		return "", err
 	}
 	n, err := d.register(filepath.Clean(name))
 	if err != nil {
 		return "", err
 	}
 	return n.id, nil
+}
+
+func checkLocal(name string) error {
+	if !filepath.IsLocal(name) {
+		return fmt.Errorf("name %q is not inside the directory: %w", name, fs.ErrInvalid)
+	}
+	return nil
 }
 
 // Find returns a present name of the file with the given id, and its Lstat.
@@ -107,28 +133,6 @@ func (d *Dir) Find(id backend.ID) (name string, info fs.FileInfo, err error) {
 		return nil
 	})
 	return name, info, err
-}
-
-// MakeFile creates an empty regular file at name, durably, and returns its id. If
-// one exists, it is left as it is.
-func (d *Dir) MakeFile(name string, perm fs.FileMode) (backend.ID, error) {
-	id, err := d.ID(name)
-	if errors.Is(err, fs.ErrNotExist) {
-		var f *os.File
-		if f, err = d.root.OpenFile(filepath.Clean(name), os.O_RDWR|os.O_CREATE|os.O_EXCL, perm); err == nil {
-			err = f.Close()
-		}
-		if err == nil || errors.Is(err, fs.ErrExist) {
-			id, err = d.ID(name)
-		}
-	}
-	if err == nil {
-		err = d.Create(context.Background(), id)
-	}
-	if err != nil {
-		return "", err
-	}
-	return id, nil
 }
 
 // Rename is os.Root's, and durable. If it replaces the last name of another file,
@@ -189,7 +193,12 @@ func (d *Dir) Stat(_ context.Context, id backend.ID) (backend.Attr, error) {
 
 // Open implements [backend.Backend]. The file's first sync makes its name durable too.
 func (d *Dir) Open(_ context.Context, id backend.ID) (backend.File, error) {
-	h, err := openHandle(d.env, id, func(flag int) (*os.File, error) { return d.open(id, flag, flag == os.O_RDONLY) })
+	h, err := openHandle(d.env, id, func(flag int) (*os.File, error) {
+		if f := d.unopened.take(id); f != nil {
+			return f, nil
+		}
+		return d.open(id, flag, flag == os.O_RDONLY)
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -221,6 +230,9 @@ func (d *Dir) Remove(_ context.Context, id backend.ID) error {
 	n := d.index.get(id)
 	if n == nil {
 		return nil
+	}
+	if f := d.unopened.take(id); f != nil {
+		_ = f.Close()
 	}
 	d.search.Lock()
 	err := d.atKnownName(n, func(name string, info fs.FileInfo) error {

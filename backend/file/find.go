@@ -20,18 +20,23 @@ func (d *Dir) register(name string) (*node, error) {
 	if name == "." {
 		return d.index.top, nil
 	}
-	id, info, err := d.ownID(identify(d.root, name))
+	id, info, err := d.identify(name)
 	if err != nil {
 		return nil, err
 	}
-	parent, err := d.register(filepath.Dir(name))
+	parent, err := d.registerParent(name)
 	if err != nil {
 		return nil, err
-	}
-	if parent.syncs == nil {
-		return nil, fmt.Errorf("name %q leads through a symlink: %w", name, syscall.ENOTDIR)
 	}
 	return d.index.add(id, parent, filepath.Base(name), info.IsDir(), linkCount(info)), nil
+}
+
+func (d *Dir) registerParent(name string) (*node, error) {
+	parent, err := d.register(filepath.Dir(name))
+	if err == nil && parent.syncs == nil {
+		return nil, fmt.Errorf("name %q leads through a symlink or a file: %w", name, syscall.ENOTDIR)
+	}
+	return parent, err
 }
 
 // at calls use with a name that the file has just been seen under. It looks again
@@ -69,7 +74,7 @@ func (d *Dir) atKnownName(n *node, use func(name string, info fs.FileInfo) error
 		return errMoved
 	}
 	for _, name := range d.index.paths(n) {
-		id, info, err := d.ownID(identify(d.root, name))
+		id, info, err := d.identify(name)
 		if err == nil && id != n.id || gone(err) {
 			continue
 		}

@@ -44,6 +44,13 @@ func (h *handle) WriteStableAt(_ context.Context, p []byte, offset uint64, level
 // durably runs a system call that can take the kernel's one report of a failed
 // write-back, and succeeds only if no call that overlapped it took one.
 func (h *handle) durably(call func() error) error {
+	// The name goes first: that sync is shared among new files, and leaves each
+	// one's own sync less to do.
+	if h.syncName != nil {
+		if err := h.syncName(); err != nil {
+			return err
+		}
+	}
 	if err := h.enter(false); err != nil {
 		return err
 	}
@@ -77,9 +84,6 @@ func (h *handle) durably(call func() error) error {
 	if loss != nil {
 		_ = h.repair() // if it fails, the next write tries again
 		return lossOf(loss)
-	}
-	if err == nil && h.syncName != nil {
-		return h.syncName()
 	}
 	return err
 }

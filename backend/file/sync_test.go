@@ -262,11 +262,11 @@ func TestANewFilesPathIsSyncedOnce(t *testing.T) {
 	k.takeLog()
 	require.NoError(t, f.Sync(ctx, nil, backend.DataSync))
 	require.NoError(t, f.Sync(ctx, nil, backend.DataSync))
-	assert.Equal(t, []string{"fdatasync", "dir sub", "dir .", "fdatasync"}, k.takeLog())
+	assert.Equal(t, []string{"dir sub", "dir .", "fdatasync", "fdatasync"}, k.takeLog())
 
 	id, err = d.MakeFile("sub/new", 0o600)
 	require.NoError(t, err)
-	assert.Equal(t, []string{"fsync", "dir sub"}, k.takeLog())
+	assert.Equal(t, []string{"dir sub", "fsync"}, k.takeLog())
 	require.NoError(t, d.Rename("sub/new", "new"))
 	assert.Equal(t, []string{"dir .", "dir sub"}, k.takeLog())
 	require.NoError(t, d.Remove(ctx, id))
@@ -288,7 +288,7 @@ func TestCreateFirstSyncAndRemoveSyncTheDirectory(t *testing.T) {
 	require.NoError(t, f.Sync(ctx, nil, backend.FileSync))
 	require.NoError(t, f.Sync(ctx, nil, backend.FileSync))
 	require.NoError(t, f.Close())
-	assert.Equal(t, []string{"fsync", "dir top", "fsync"}, k.takeLog())
+	assert.Equal(t, []string{"dir top", "fsync", "fsync"}, k.takeLog())
 
 	require.NoError(t, b.Remove(ctx, "f"))
 	assert.Equal(t, []string{"dir top"}, k.takeLog())

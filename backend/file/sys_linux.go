@@ -131,6 +131,26 @@ func identify(root *os.Root, name string) (backend.ID, fs.FileInfo, error) {
 	return identifyOpen(f)
 }
 
+// identifyBeneath is identify with one system call for the whole path, where os.Root
+// makes two for each element. It leaves all failures but the common one to os.Root.
+func identifyBeneath(dir *os.File, name string) (backend.ID, fs.FileInfo, error) {
+	how := unix.OpenHow{Flags: unix.O_PATH | unix.O_NOFOLLOW | unix.O_CLOEXEC, Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_SYMLINKS}
+	fd, openErr := -1, error(nil)
+	raw, err := dir.SyscallConn()
+	if err == nil {
+		err = raw.Control(func(dirFD uintptr) { fd, openErr = unix.Openat2(int(dirFD), name, &how) })
+	}
+	if errors.Is(openErr, unix.ENOENT) {
+		return "", nil, &fs.PathError{Op: "identify", Path: name, Err: openErr}
+	}
+	if err != nil || openErr != nil {
+		return "", nil, errors.ErrUnsupported
+	}
+	f := os.NewFile(uintptr(fd), name)
+	defer f.Close()
+	return identifyOpen(f)
+}
+
 // digest shortens the kernel's file handle to the generation in an id.
 func digest(handle []byte) uint64 {
 	h := fnv.New64a()

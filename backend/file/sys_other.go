@@ -23,3 +23,7 @@ func reopen(*os.File) (*os.File, error) {
 func infoAttr(fs.FileInfo) (backend.Attr, error) {
 	return backend.Attr{}, errors.ErrUnsupported
 }
+
+func identifyBeneath(*os.File, string) (backend.ID, fs.FileInfo, error) {
+	return "", nil, errors.ErrUnsupported
+}

@@ -177,7 +177,7 @@ func (f *billyFile) repair() (err error) {
 
 func (f *billyFile) markSound() {
 	f.sound = true
-	f.backend.sound.put(f.id, struct{}{}, 1, f.backend.sound.version(f.id))
+	f.backend.sound.put(f.id, struct{}{}, 1, f.backend.sound.version())
 }
 
 func (f *billyFile) WriteAt(_ context.Context, p []byte, offset uint64) (n int, err error) {

@@ -15,10 +15,11 @@ type cache[V any] struct {
 	age   time.Duration
 	seed  maphash.Seed
 
-	mu       sync.RWMutex
-	entries  map[nfswrite.ID]*cached[V]
-	weight   int
-	versions [256]uint64 // ids share them
+	mu        sync.RWMutex
+	entries   map[nfswrite.ID]*cached[V]
+	weight    int
+	forgets   uint64
+	forgotten [256]uint64 // forgets, as of an id's last; ids share them
 }
 
 type cached[V any] struct {
@@ -41,23 +42,24 @@ func (c *cache[V]) get(id nfswrite.ID) (value V, ok bool) {
 	return e.value, true
 }
 
-func (c *cache[V]) versionOf(id nfswrite.ID) *uint64 {
-	return &c.versions[uint8(maphash.String(c.seed, string(id)))]
+func (c *cache[V]) lastForget(id nfswrite.ID) *uint64 {
+	return &c.forgotten[uint8(maphash.String(c.seed, string(id)))]
 }
 
-// version is to be called before reading the value for put.
-func (c *cache[V]) version(id nfswrite.ID) uint64 {
+// version is to be called before reading a value for put.
+func (c *cache[V]) version() uint64 {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
-	return *c.versionOf(id)
+	return c.forgets
 }
 
-// put evicts at random. A value that is heavier than the limit is kept alone.
-func (c *cache[V]) put(id nfswrite.ID, value V, weight int, version uint64) {
+// put reports whether the value is still good. It evicts at random, and keeps a
+// value that is heavier than the limit alone.
+func (c *cache[V]) put(id nfswrite.ID, value V, weight int, version uint64) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if *c.versionOf(id) != version {
-		return
+	if *c.lastForget(id) > version {
+		return false
 	}
 	c.drop(id)
 	for other := range c.entries {
@@ -68,13 +70,15 @@ func (c *cache[V]) put(id nfswrite.ID, value V, weight int, version uint64) {
 	}
 	c.entries[id] = &cached[V]{value: value, weight: weight, stored: time.Now()}
 	c.weight += weight
+	return true
 }
 
 // forget is to be called after a change.
 func (c *cache[V]) forget(id nfswrite.ID) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	*c.versionOf(id)++
+	c.forgets++
+	*c.lastForget(id) = c.forgets
 	c.drop(id)
 }
 

@@ -14,7 +14,7 @@ import (
 func TestTheCacheRefusesAValueReadBeforeAChange(t *testing.T) {
 	var c cache[string]
 	c.init(10, time.Hour)
-	version := c.version("f")
+	version := c.version()
 	c.forget("f")
 	c.put("f", "old", 1, version)
 	_, ok := c.get("f")
@@ -27,7 +27,7 @@ func TestTheCacheIsBoundedInSizeAndAge(t *testing.T) {
 		c.init(10, time.Second)
 		for i := range 100 {
 			id := nfswrite.ID(fmt.Sprint(i))
-			c.put(id, i, 2, c.version(id))
+			c.put(id, i, 2, c.version())
 		}
 		assert.Len(t, c.entries, 5)
 		value, _ := c.get("99")

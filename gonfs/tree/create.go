@@ -39,19 +39,30 @@ func (t *Tree) Create(ctx context.Context, who nfs3.Credentials, dir nfswrite.ID
 		if err != nil {
 			return err
 		}
-		n, err := t.child(parent, name)
-		switch {
-		case missing(err):
-			n, err = t.create(ctx, who, parent, name, spec)
-		case err == nil:
-			n, err = t.createAgain(ctx, who, parent, n, spec)
-		}
+		n, err := t.createOrFind(ctx, who, parent, name, spec)
 		if err == nil {
 			o, err = t.withData(ctx, n.Object)
 		}
 		return err
 	})
 	return o, err
+}
+
+func (t *Tree) createOrFind(ctx context.Context, who nfs3.Credentials, parent node, name string, spec NewFile) (node, error) {
+	if t.makesExclusively(spec) {
+		// The name is nearly always free, since clients look first.
+		if n, err := t.create(ctx, who, parent, name, spec); n.ID != "" {
+			return n, err
+		}
+	}
+	n, err := t.child(parent, name)
+	switch {
+	case missing(err):
+		return t.create(ctx, who, parent, name, spec)
+	case err == nil:
+		return t.createAgain(ctx, who, parent, n, spec)
+	}
+	return n, err
 }
 
 // findParent finds a directory in which the caller may add or remove name.
@@ -66,6 +77,7 @@ func (t *Tree) findParent(who nfs3.Credentials, dir nfswrite.ID, name string) (n
 	return parent, err
 }
 
+// create returns a node with an id if it got as far as making the file.
 func (t *Tree) create(ctx context.Context, who nfs3.Credentials, parent node, name string, spec NewFile) (n node, err error) {
 	owner := nfs3.Object{Type: spec.Type, UID: who.UID, GID: who.GID}
 	if who.Flavor == nfs3.AuthNone {
@@ -85,12 +97,11 @@ func (t *Tree) create(ctx context.Context, who nfs3.Credentials, parent node, na
 	if spec.Type == nfs3.TypeDirectory {
 		mode = valueOr(spec.Attr.Mode, 0o755) | parent.Mode&setGID
 	}
-	if err := t.makeName(parent, name, spec, fileMode(mode).Perm()); err != nil {
-		return n, withStatus(err)
-	}
+	version := t.objects.version()
+	n, err = t.makeNode(parent, name, spec, fileMode(mode).Perm())
 	t.listings.forget(parent.ID)
-	if n, err = t.child(parent, name); err != nil {
-		return n, err
+	if err != nil {
+		return node{}, withStatus(err)
 	}
 	defer t.locks.hold(fileKey(n.ID))()
 	if err = t.furnish(n, owner, mode, spec); err == nil {
@@ -106,10 +117,35 @@ func (t *Tree) create(ctx context.Context, who nfs3.Credentials, parent node, na
 		_ = t.unlink(ctx, parent, n) // the first error is the one to report
 		return n, err
 	}
-	return t.find(n.ID)
+	if t.makesExclusively(spec) && t.objects.put(n.ID, n.known, 1, version) {
+		return n, nil // its owner and mode are as they were made
+	}
+	made, err := t.find(n.ID)
+	made.ID = n.ID
+	return made, err
 }
 
 const nobody = 65534
+
+// makesExclusively reports whether makeNode is sure to refuse a name that is taken.
+func (t *Tree) makesExclusively(spec NewFile) bool {
+	return t.inPlace && spec.Type == nfs3.TypeRegular
+}
+
+func (t *Tree) makeNode(parent node, name string, spec NewFile, perm fs.FileMode) (node, error) {
+	if !t.makesExclusively(spec) {
+		if err := t.makeName(parent, name, spec, perm); err != nil {
+			return node{}, err
+		}
+		return t.child(parent, name)
+	}
+	n := node{fs: parent.fs, path: parent.pathTo(name)}
+	id, info, err := t.dir.fs.files.NewFile(n.name(), perm)
+	if err == nil {
+		n.Object = describe(id, info, n.name())
+	}
+	return n, err
+}
 
 func (t *Tree) makeName(parent node, name string, spec NewFile, perm fs.FileMode) error {
 	name = parent.nameOf(name)
@@ -188,7 +224,15 @@ func (t *Tree) establish(ctx context.Context, parent, n node) error {
 	if !regular {
 		return nil
 	}
-	return t.volume.File(n.ID).Create(ctx)
+	file := t.volume.File(n.ID)
+	if t.inPlace {
+		// This opens the file in the Volume, so that its sync and the write that
+		// usually follows share one descriptor.
+		if err := file.MetadataChanged(ctx); err != nil {
+			return err
+		}
+	}
+	return file.Create(ctx)
 }
 
 // createAgain is a create that finds its name taken.

@@ -111,7 +111,7 @@ func (d *Dir) find(id nfswrite.ID) ([]string, fs.FileInfo, error) {
 	if len(id) != len(d.root) {
 		return nil, nil, nfswrite.ErrInvalidID
 	}
-	defer d.fs.holdMode(id)()
+	defer d.fs.modes.share(fileKey(id))()
 	name, info, err := d.fs.files.Find(id)
 	if err != nil || name == "." {
 		return nil, info, err

@@ -37,7 +37,7 @@ type lockKey struct {
 }
 
 type keyLock struct {
-	sync.Mutex
+	sync.RWMutex
 	users int
 }
 
@@ -63,7 +63,27 @@ func (l *locks) change(ctx context.Context, paths sync.Locker, do func(context.C
 }
 
 func (l *keyLocks) hold(key lockKey) (release func()) {
+	lock := l.join(key)
+	lock.Lock()
+	return func() {
+		lock.Unlock()
+		l.leave(key, lock)
+	}
+}
+
+// share is hold for callers who need not keep each other out.
+func (l *keyLocks) share(key lockKey) (release func()) {
+	lock := l.join(key)
+	lock.RLock()
+	return func() {
+		lock.RUnlock()
+		l.leave(key, lock)
+	}
+}
+
+func (l *keyLocks) join(key lockKey) *keyLock {
 	l.mu.Lock()
+	defer l.mu.Unlock()
 	if l.held == nil {
 		l.held = map[lockKey]*keyLock{}
 	}
@@ -73,16 +93,14 @@ func (l *keyLocks) hold(key lockKey) (release func()) {
 		l.held[key] = lock
 	}
 	lock.users++
-	l.mu.Unlock()
+	return lock
+}
 
-	lock.Lock()
-	return func() {
-		lock.Unlock()
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		if lock.users--; lock.users == 0 {
-			delete(l.held, key)
-		}
+func (l *keyLocks) leave(key lockKey, lock *keyLock) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if lock.users--; lock.users == 0 {
+		delete(l.held, key)
 	}
 }
 

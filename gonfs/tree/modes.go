@@ -31,16 +31,11 @@ func (d *dirFS) changeMode(name string, change func() error) error {
 
 func (s steadyModes) Open(ctx context.Context, id backend.ID) (backend.File, error) {
 	defer s.fs.holdMode(id)()
-	_, info, err := s.Find(id)
+	f, err := s.Dir.Open(ctx, id)
 	if err != nil {
 		return nil, err
 	}
-	f, err := s.Dir.Open(ctx, id)
-	const ownerReadWrite = 0o600
-	if err != nil || info.Mode()&ownerReadWrite == ownerReadWrite {
-		return f, err
-	}
-	return &narrowFile{File: f, fs: s.fs, id: id}, nil
+	return &steadyFile{File: f, fs: s.fs, id: id}, nil
 }
 
 // Create is file.Dir's, with the Open above.
@@ -52,15 +47,15 @@ func (s steadyModes) Create(ctx context.Context, id backend.ID) error {
 	return errors.Join(f.Sync(ctx, nil, backend.FileSync), f.Close())
 }
 
-// narrowFile is a file that may have to be opened again for its first write.
-type narrowFile struct {
+// steadyFile is a file that may have to be opened again for its first write.
+type steadyFile struct {
 	backend.File
 	fs      *dirFS
 	id      backend.ID
 	written atomic.Bool
 }
 
-func (f *narrowFile) WriteAt(ctx context.Context, p []byte, offset uint64) (int, error) {
+func (f *steadyFile) WriteAt(ctx context.Context, p []byte, offset uint64) (int, error) {
 	if f.written.Load() {
 		return f.File.WriteAt(ctx, p, offset)
 	}
@@ -72,14 +67,14 @@ func (f *narrowFile) WriteAt(ctx context.Context, p []byte, offset uint64) (int,
 	return n, err
 }
 
-func (f *narrowFile) WriteStableAt(ctx context.Context, p []byte, offset uint64, level backend.Stable) (int, error) {
+func (f *steadyFile) WriteStableAt(ctx context.Context, p []byte, offset uint64, level backend.Stable) (int, error) {
 	if stable, ok := f.File.(backend.StableWriter); ok && f.written.Load() {
 		return stable.WriteStableAt(ctx, p, offset, level)
 	}
 	return 0, errors.ErrUnsupported
 }
 
-func (f *narrowFile) SetAttr(ctx context.Context, update backend.Update) error {
+func (f *steadyFile) SetAttr(ctx context.Context, update backend.Update) error {
 	if !f.written.Load() {
 		defer f.fs.holdMode(f.id)()
 	}

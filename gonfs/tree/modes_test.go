@@ -60,9 +60,9 @@ func TestAWidenedModeIsNotSeenAndUndoesNoChmod(t *testing.T) {
 					seen <- info.Mode()
 				}
 			}
-			narrow, ok := f.(*narrowFile)
+			steady, ok := f.(*steadyFile)
 			require.True(t, ok)
-			narrow.File = interrupted{narrow.File, func() { // what file.Dir does without root
+			steady.File = interrupted{steady.File, func() { // what file.Dir does without root
 				require.NoError(t, os.Chmod(path, 0o644))
 				go rival()
 				for len(seen) == 0 && !dir.fs.modes.hasWaiter(fileKey(id)) && !t.Failed() {

@@ -74,7 +74,7 @@ func (t *Tree) find(id nfswrite.ID) (n node, err error) {
 	if len(id) == 0 || len(id) > nfs3.MaxHandle {
 		return n, nfswrite.ErrInvalidID
 	}
-	version := t.objects.version(id)
+	version := t.objects.version()
 	var info fs.FileInfo
 	if t.dir != nil {
 		n.fs = t.dir.fs

@@ -91,7 +91,7 @@ func (t *Tree) fill(ctx context.Context, e *Entry, parent node, attrs bool) erro
 
 // list reads a directory's names in the order of their cookies.
 func (t *Tree) list(dir node) ([]listed, error) {
-	version := t.listings.version(dir.ID)
+	version := t.listings.version()
 	names, err := t.readNames(dir)
 	if err != nil {
 		return nil, err
