@@ -89,7 +89,7 @@ func (v *Volume) File(id ID) File {
 // enter admits a call, which must leave. It releases mu to wait out a barrier.
 func (v *Volume) enter(ctx context.Context) error {
 	for v.barrier && !v.closed {
-		if err := v.waitUnlessClosed(ctx, v.gate.next()); err != nil {
+		if err := v.waitUnless(ctx, v.gate.next(), v.closing); err != nil {
 			return err
 		}
 	}
@@ -114,7 +114,7 @@ func (v *Volume) leave() {
 // itself waits on failing storage. After an error the call must leave at once.
 func (v *Volume) park(ctx context.Context, ready <-chan struct{}) error {
 	v.leave()
-	err := v.waitUnlessClosed(ctx, ready)
+	err := v.waitUnless(ctx, ready, v.closing)
 	if err == nil {
 		err = v.enter(ctx)
 	}
@@ -126,23 +126,17 @@ func (v *Volume) park(ctx context.Context, ready <-chan struct{}) error {
 
 // wait releases mu until ready is closed or ctx ends.
 func (v *Volume) wait(ctx context.Context, ready <-chan struct{}) error {
-	v.unlock()
-	defer v.mu.Lock()
-	select {
-	case <-ready:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	return v.waitUnless(ctx, ready, nil)
 }
 
-func (v *Volume) waitUnlessClosed(ctx context.Context, ready <-chan struct{}) error {
+// waitUnless is wait that also ends, with ErrClosed, when closing is closed.
+func (v *Volume) waitUnless(ctx context.Context, ready, closing <-chan struct{}) error {
 	v.unlock()
 	defer v.mu.Lock()
 	select {
 	case <-ready:
 		return nil
-	case <-v.closing:
+	case <-closing:
 		return ErrClosed
 	case <-ctx.Done():
 		return ctx.Err()

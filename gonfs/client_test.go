@@ -22,8 +22,8 @@ import (
 	"github.com/nfswrite/nfswrite/backend/writeback"
 	"github.com/nfswrite/nfswrite/gonfs"
 	"github.com/nfswrite/nfswrite/gonfs/internal/rpc"
-	"github.com/nfswrite/nfswrite/gonfs/internal/xdr"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
+	"github.com/nfswrite/nfswrite/internal/xdr"
 	"github.com/nfswrite/nfswrite/nfs3"
 )
 
@@ -171,14 +171,14 @@ func (c *client) send(proc nfs.NFSProcedure, args ...any) (xid uint32) {
 }
 
 // receive returns the results of the next reply, which RPC must have accepted.
-func (c *client) receive() (xid uint32, results *xdr.Reader) {
-	r := xdr.NewReader(c.get())
+func (c *client) receive() (xid uint32, results *xdr.Decoder) {
+	r := xdr.NewDecoder(c.get())
 	xid = r.Uint32()
 	require.Equal(c.t, encode(1, 0, 0, 0, 0), r.Fixed(20))
 	return xid, &r
 }
 
-func (c *client) call(proc nfs.NFSProcedure, args ...any) *xdr.Reader {
+func (c *client) call(proc nfs.NFSProcedure, args ...any) *xdr.Decoder {
 	sent := c.send(proc, args...)
 	xid, r := c.receive()
 	require.Equal(c.t, sent, xid)
@@ -189,7 +189,7 @@ func (c *client) status(proc nfs.NFSProcedure, args ...any) nfs3.Status {
 	return nfs3.Status(c.call(proc, args...).Uint32())
 }
 
-func (c *client) ok(proc nfs.NFSProcedure, args ...any) *xdr.Reader {
+func (c *client) ok(proc nfs.NFSProcedure, args ...any) *xdr.Decoder {
 	c.t.Helper()
 	r := c.call(proc, args...)
 	require.Equal(c.t, nfs3.StatusOK, nfs3.Status(r.Uint32()), proc.String())
@@ -205,7 +205,7 @@ func withMtime(sec int) []byte    { return encode(0, 0, 0, 0, 0, 2, sec, 0) }
 
 const unchecked, guarded, exclusive = 0, 1, 2
 
-func newHandle(r *xdr.Reader) string {
+func newHandle(r *xdr.Decoder) string {
 	r.Bool()
 	return string(r.Opaque(64))
 }
@@ -225,7 +225,7 @@ func (c *client) lookup(dir, name string) string {
 	return string(c.ok(nfs.NFSProcedureLookup, dir, name).Opaque(64))
 }
 
-func (c *client) readAttr(r *xdr.Reader) (a nfs3.Attr) {
+func (c *client) readAttr(r *xdr.Decoder) (a nfs3.Attr) {
 	_, err := a.Decode(r.Fixed(84))
 	require.NoError(c.t, err)
 	return a

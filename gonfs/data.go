@@ -7,7 +7,7 @@ import (
 	nfs "github.com/willscott/go-nfs"
 
 	"github.com/nfswrite/nfswrite/gonfs/internal/rpc"
-	"github.com/nfswrite/nfswrite/gonfs/internal/xdr"
+	"github.com/nfswrite/nfswrite/internal/xdr"
 	"github.com/nfswrite/nfswrite/nfs3"
 )
 
@@ -34,7 +34,7 @@ const readHeader = 4 + 84 + 4 + 4 + 4
 
 // read reads straight into the reply, which ReplySize has made large enough.
 func (p *procedures) read(ctx context.Context, call *rpc.Call) error {
-	args := xdr.NewReader(call.Args)
+	args := xdr.NewDecoder(call.Args)
 	id, offset, count := readHandle(&args), args.Uint64(), int(min(args.Uint32(), maxRead))
 	if !args.OK() {
 		return errGarbage
@@ -57,7 +57,7 @@ func (p *procedures) read(ctx context.Context, call *rpc.Call) error {
 }
 
 func (p *procedures) getAttr(ctx context.Context, call *rpc.Call) error {
-	args := xdr.NewReader(call.Args)
+	args := xdr.NewDecoder(call.Args)
 	id := readHandle(&args)
 	if !args.OK() {
 		return errGarbage
@@ -68,7 +68,7 @@ func (p *procedures) getAttr(ctx context.Context, call *rpc.Call) error {
 }
 
 func (p *procedures) setAttr(ctx context.Context, call *rpc.Call) error {
-	args := xdr.NewReader(call.Args)
+	args := xdr.NewDecoder(call.Args)
 	id, change := readHandle(&args), readChange(&args)
 	if args.Bool() {
 		change.IfCtime = new(readTime(&args))
@@ -83,7 +83,7 @@ func (p *procedures) setAttr(ctx context.Context, call *rpc.Call) error {
 }
 
 func (p *procedures) access(ctx context.Context, call *rpc.Call) error {
-	args := xdr.NewReader(call.Args)
+	args := xdr.NewDecoder(call.Args)
 	id, asked := readHandle(&args), args.Uint32()
 	if !args.OK() {
 		return errGarbage
@@ -95,7 +95,7 @@ func (p *procedures) access(ctx context.Context, call *rpc.Call) error {
 }
 
 func (p *procedures) fsInfo(ctx context.Context, call *rpc.Call) error {
-	args := xdr.NewReader(call.Args)
+	args := xdr.NewDecoder(call.Args)
 	id := readHandle(&args)
 	if !args.OK() {
 		return errGarbage
@@ -113,7 +113,7 @@ func (p *procedures) fsInfo(ctx context.Context, call *rpc.Call) error {
 // passOn has go-nfs answer a call on one handle. The attributes in its reply
 // would not show uncommitted data, so they are replaced.
 func (p *procedures) passOn(ctx context.Context, call *rpc.Call) error {
-	args := xdr.NewReader(call.Args)
+	args := xdr.NewDecoder(call.Args)
 	id := readHandle(&args)
 	if !args.OK() {
 		return errGarbage
@@ -129,7 +129,7 @@ func (p *procedures) passOn(ctx context.Context, call *rpc.Call) error {
 	if err != nil {
 		return err
 	}
-	reply := xdr.NewReader(theirs)
+	reply := xdr.NewDecoder(theirs)
 	if status := nfs3.Status(reply.Uint32()); status != nfs3.StatusOK {
 		return status
 	}

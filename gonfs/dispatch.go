@@ -10,8 +10,8 @@ import (
 	nfs "github.com/willscott/go-nfs"
 
 	"github.com/nfswrite/nfswrite/gonfs/internal/rpc"
-	"github.com/nfswrite/nfswrite/gonfs/internal/xdr"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
+	"github.com/nfswrite/nfswrite/internal/xdr"
 	"github.com/nfswrite/nfswrite/nfs3"
 )
 
@@ -69,7 +69,7 @@ func (*procedures) ReplySize(call *rpc.Call) int {
 	switch {
 	case call.Program != nfs3.Program:
 	case is(call, nfs.NFSProcedureRead):
-		args := xdr.NewReader(call.Args)
+		args := xdr.NewDecoder(call.Args)
 		args.Opaque(maxOpaque)
 		args.Uint64()
 		return int(min(args.Uint32(), maxRead))
@@ -134,7 +134,7 @@ func (p *procedures) logCall(call *rpc.Call, resultsAt int, began time.Time) {
 	}
 	if binary.BigEndian.Uint32(call.Reply[resultsAt-4:]) != uint32(rpc.Success) {
 		status = "refused"
-	} else if results := xdr.NewReader(call.Reply[resultsAt:]); call.Program == nfs3.Program {
+	} else if results := xdr.NewDecoder(call.Reply[resultsAt:]); call.Program == nfs3.Program {
 		status = nfs3.Status(results.Uint32()).Error()
 	}
 	p.logger.Debug("call", "client", call.Conn.RemoteAddr(), "xid", call.XID, "uid", call.UID, "program", call.Program,

@@ -7,8 +7,8 @@ import (
 	"github.com/nfswrite/nfswrite"
 
 	"github.com/nfswrite/nfswrite/gonfs/internal/rpc"
-	"github.com/nfswrite/nfswrite/gonfs/internal/xdr"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
+	"github.com/nfswrite/nfswrite/internal/xdr"
 	"github.com/nfswrite/nfswrite/nfs3"
 )
 
@@ -16,19 +16,19 @@ import (
 // and still too long, gets its own status.
 const maxOpaque = 4096
 
-func readHandle(args *xdr.Reader) nfswrite.ID { return nfswrite.ID(args.Opaque(maxOpaque)) }
+func readHandle(args *xdr.Decoder) nfswrite.ID { return nfswrite.ID(args.Opaque(maxOpaque)) }
 
 // readName reads diropargs3.
-func readName(args *xdr.Reader) (dir nfswrite.ID, name string) {
+func readName(args *xdr.Decoder) (dir nfswrite.ID, name string) {
 	return readHandle(args), string(args.Opaque(maxOpaque))
 }
 
-func readTime(args *xdr.Reader) time.Time {
-	return time.Unix(int64(args.Uint32()), int64(args.UpTo(1e9-1)))
+func readTime(args *xdr.Decoder) time.Time {
+	return time.Unix(int64(args.Uint32()), int64(args.AtMost(1e9-1)))
 }
 
 // readChange reads sattr3.
-func readChange(args *xdr.Reader) (c tree.Change) {
+func readChange(args *xdr.Decoder) (c tree.Change) {
 	for _, field := range [...]**uint32{&c.Mode, &c.UID, &c.GID} {
 		if args.Bool() {
 			*field = new(args.Uint32())
@@ -39,7 +39,7 @@ func readChange(args *xdr.Reader) (c tree.Change) {
 	}
 	const serverTime, clientTime = 1, 2
 	for _, field := range [...]**time.Time{&c.Atime, &c.Mtime} {
-		switch args.UpTo(clientTime) {
+		switch args.AtMost(clientTime) {
 		case serverTime:
 			*field = new(time.Time)
 		case clientTime:

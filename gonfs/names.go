@@ -6,13 +6,13 @@ import (
 	nfs "github.com/willscott/go-nfs"
 
 	"github.com/nfswrite/nfswrite/gonfs/internal/rpc"
-	"github.com/nfswrite/nfswrite/gonfs/internal/xdr"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
+	"github.com/nfswrite/nfswrite/internal/xdr"
 	"github.com/nfswrite/nfswrite/nfs3"
 )
 
 func (p *procedures) lookup(ctx context.Context, call *rpc.Call) error {
-	args := xdr.NewReader(call.Args)
+	args := xdr.NewDecoder(call.Args)
 	dir, name := readName(&args)
 	if !args.OK() {
 		return errGarbage
@@ -29,7 +29,7 @@ func (p *procedures) lookup(ctx context.Context, call *rpc.Call) error {
 
 // create answers CREATE, MKDIR, SYMLINK and MKNOD, whose replies are alike.
 func (p *procedures) create(ctx context.Context, call *rpc.Call) error {
-	args := xdr.NewReader(call.Args)
+	args := xdr.NewDecoder(call.Args)
 	dir, name := readName(&args)
 	spec, err := readNewFile(&args, nfs.NFSProcedure(call.Procedure))
 	if !args.OK() {
@@ -49,11 +49,11 @@ func (p *procedures) create(ctx context.Context, call *rpc.Call) error {
 	return nil
 }
 
-func readNewFile(args *xdr.Reader, proc nfs.NFSProcedure) (tree.NewFile, error) {
+func readNewFile(args *xdr.Decoder, proc nfs.NFSProcedure) (tree.NewFile, error) {
 	switch proc {
 	case nfs.NFSProcedureCreate:
 		const unchecked, exclusive = 0, 2
-		how := args.UpTo(exclusive)
+		how := args.AtMost(exclusive)
 		if how == exclusive {
 			// Nobody else may open it before the client has set its mode.
 			return tree.NewFile{Type: nfs3.TypeRegular, Verifier: args.Fixed(8), Attr: tree.Change{Mode: new(uint32(0o600))}}, nil
@@ -75,7 +75,7 @@ func readNewFile(args *xdr.Reader, proc nfs.NFSProcedure) (tree.NewFile, error) 
 
 // remove answers REMOVE and RMDIR.
 func (p *procedures) remove(ctx context.Context, call *rpc.Call) error {
-	args := xdr.NewReader(call.Args)
+	args := xdr.NewDecoder(call.Args)
 	dir, name := readName(&args)
 	if !args.OK() {
 		return errGarbage
@@ -92,7 +92,7 @@ func (p *procedures) remove(ctx context.Context, call *rpc.Call) error {
 }
 
 func (p *procedures) rename(ctx context.Context, call *rpc.Call) error {
-	args := xdr.NewReader(call.Args)
+	args := xdr.NewDecoder(call.Args)
 	fromDir, fromName := readName(&args)
 	toDir, toName := readName(&args)
 	if !args.OK() {
@@ -107,7 +107,7 @@ func (p *procedures) rename(ctx context.Context, call *rpc.Call) error {
 }
 
 func (p *procedures) link(ctx context.Context, call *rpc.Call) error {
-	args := xdr.NewReader(call.Args)
+	args := xdr.NewDecoder(call.Args)
 	id := readHandle(&args)
 	dir, name := readName(&args)
 	if !args.OK() {
@@ -124,7 +124,7 @@ func (p *procedures) link(ctx context.Context, call *rpc.Call) error {
 // readDir answers READDIR and READDIRPLUS. Cookies are always good, so the
 // verifier is zero and ignored.
 func (p *procedures) readDir(ctx context.Context, call *rpc.Call) error {
-	args := xdr.NewReader(call.Args)
+	args := xdr.NewDecoder(call.Args)
 	plus := is(call, nfs.NFSProcedureReadDirPlus)
 	dir, cookie, _ := readHandle(&args), args.Uint64(), args.Uint64()
 	if plus {
@@ -179,7 +179,7 @@ func appendEntry(reply *xdr.Buffer, e tree.Entry, plus bool) {
 func (p *procedures) mount(ctx context.Context, call *rpc.Call) {
 	switch proc := nfs.MountProcedure(call.Procedure); proc {
 	case nfs.MountProcMount, nfs.MountProcUmnt:
-		args := xdr.NewReader(call.Args)
+		args := xdr.NewDecoder(call.Args)
 		if args.Opaque(nfs.MntPathLen); !args.OK() {
 			call.Refuse(rpc.GarbageArguments)
 		} else if theirs, err := p.stock.call(ctx, call, len(call.Args)-len(args.Rest())); err != nil {

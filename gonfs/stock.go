@@ -12,7 +12,7 @@ import (
 	nfs "github.com/willscott/go-nfs"
 
 	"github.com/nfswrite/nfswrite/gonfs/internal/rpc"
-	"github.com/nfswrite/nfswrite/gonfs/internal/xdr"
+	"github.com/nfswrite/nfswrite/internal/xdr"
 	"github.com/nfswrite/nfswrite/nfs3"
 )
 
@@ -60,7 +60,7 @@ func (s *stock) call(ctx context.Context, call *rpc.Call, size int) ([]byte, err
 	}
 	s.idle <- p
 
-	r := xdr.NewReader(reply)
+	r := xdr.NewDecoder(reply)
 	const header = 20 // xid, message type, reply status and an empty verifier
 	if r.Fixed(header); rpc.Status(r.Uint32()) != rpc.Success || !r.OK() {
 		return nil, nfs3.StatusServerFault

@@ -24,6 +24,9 @@ func (d *Dir) register(name string) (*node, error) {
 	if err != nil {
 		return nil, err
 	}
+	if n := d.index.get(id); n != nil && info.IsDir() && d.index.paths(n)[0] == name {
+		return n, nil // with all that is above it
+	}
 	parent, err := d.registerParent(name)
 	if err != nil {
 		return nil, err

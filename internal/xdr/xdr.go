@@ -1,5 +1,5 @@
-// Package xdr encodes and decodes the few XDR types (RFC 4506) that WRITE and
-// COMMIT need, without copying or allocating.
+// Package xdr encodes and decodes the primitives of RFC 4506, without reflection.
+// Decoding neither copies nor allocates.
 package xdr
 
 import (
@@ -32,6 +32,12 @@ func (d *Decoder) Finish(name string) (rest []byte, err error) {
 	}
 	return d.rest, nil
 }
+
+// OK reports whether all that was read so far was there, and valid.
+func (d *Decoder) OK() bool { return d.err == nil }
+
+// Rest returns what has not been read.
+func (d *Decoder) Rest() []byte { return d.rest }
 
 func (d *Decoder) fail(format string, got, want uint64) {
 	if d.err == nil {
@@ -99,8 +105,30 @@ func Bool(b []byte, v bool) []byte {
 }
 
 // Opaque appends an opaque<>, which must be shorter than 4 GiB.
-func Opaque(b, data []byte) []byte {
+func Opaque[T string | []byte](b []byte, data T) []byte {
 	var padding [3]byte
 	b = append(Uint32(b, uint32(len(data))), data...)
 	return append(b, padding[:-len(data)&3]...)
 }
+
+// Buffer is an encoding that grows in place.
+type Buffer []byte
+
+// Uint32 appends unsigned ints.
+func (b *Buffer) Uint32(values ...uint32) {
+	for _, v := range values {
+		*b = Uint32(*b, v)
+	}
+}
+
+// Uint64 appends an unsigned hyper.
+func (b *Buffer) Uint64(v uint64) { *b = Uint64(*b, v) }
+
+// Bool appends a bool.
+func (b *Buffer) Bool(v bool) { *b = Bool(*b, v) }
+
+// Opaque appends an opaque<>.
+func (b *Buffer) Opaque(s string) { *b = Opaque(*b, s) }
+
+// Pad appends zeros up to a multiple of four bytes.
+func (b *Buffer) Pad() { *b = append(*b, "\x00\x00\x00"[:-len(*b)&3]...) }

@@ -31,6 +31,9 @@ type Workload struct {
 	Latency bool
 
 	run func(context.Context, *job) (float64, error)
+	// keep leaves the files. For a while after an inode is freed, ext4 without a
+	// journal steps over it at each create, so the next run would pay for this one.
+	keep bool
 }
 
 // The workloads.
@@ -41,7 +44,7 @@ var (
 		Summary: "30,000 4 KiB UNSTABLE writes in a 64 MiB file, 64 in flight, then COMMIT"}
 	Sync = Workload{Name: "sync", Unit: "writes/s", run: scattered(10_000, 32*mebibyte, nfswrite.FileSync),
 		Summary: "10,000 4 KiB FILE_SYNC writes in a 32 MiB file, 64 in flight"}
-	Files = Workload{Name: "files", Unit: "files/s", run: runFiles,
+	Files = Workload{Name: "files", Unit: "files/s", run: runFiles, keep: true,
 		Summary: "1,000 times CREATE, a 16 KiB UNSTABLE write and COMMIT, 16 in flight"}
 	Beside = Workload{Name: "beside", Unit: "ms", Latency: true, run: runBeside,
 		Summary: "one 4 KiB FILE_SYNC write after the stream's writes, before any COMMIT"}
@@ -56,15 +59,16 @@ var payload = sync.OnceValue(func() []byte {
 	return data
 })
 
-// Run does the work on fresh files, removes them, and returns the figure in w.Unit.
+// Run does the work on fresh files, and returns the figure in w.Unit. Only [Files]
+// leaves them behind.
 //
 // roots is one directory, on each connection. The calls in flight are spread over
 // the connections, at least one on each. scale multiplies the number of calls.
 func (w Workload) Run(ctx context.Context, roots []v3.File, scale float64) (float64, error) {
 	j := &job{roots: roots, scale: scale, data: payload(), prefix: fmt.Sprintf("%s%d-", w.Name, jobs.Add(1))}
 	figure, err := w.run(ctx, j)
-	if err != nil {
-		return 0, err
+	if err != nil || w.keep {
+		return figure, err
 	}
 	return figure, j.parallel(ctx, int(j.created.Load()), 16, func(ctx context.Context, root v3.File, i int) error {
 		return root.Remove(ctx, j.prefix+strconv.Itoa(i))

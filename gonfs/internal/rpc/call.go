@@ -6,7 +6,7 @@ import (
 	"errors"
 	"net"
 
-	"github.com/nfswrite/nfswrite/gonfs/internal/xdr"
+	"github.com/nfswrite/nfswrite/internal/xdr"
 )
 
 // Status is accept_stat.
@@ -70,7 +70,7 @@ var errNotACall = errors.New("the record is not an RPC call")
 // parse reads the header. If the call has to be refused, it returns the words of
 // the reply that follow the message type.
 func (c *Call) parse(record []byte) (refusal []uint32, err error) {
-	r := xdr.NewReader(record)
+	r := xdr.NewDecoder(record)
 	c.XID = r.Uint32()
 	if r.Uint32() != messageCall || !r.OK() {
 		return nil, errNotACall
@@ -98,11 +98,11 @@ func (c *Call) parseCredentials(body []byte) bool {
 	if c.Flavor != AuthSys {
 		return c.Flavor == AuthNone
 	}
-	r := xdr.NewReader(body)
+	r := xdr.NewDecoder(body)
 	r.Uint32()
 	r.Opaque(maxMachineName)
 	c.UID, c.GID = r.Uint32(), r.Uint32()
-	for range r.UpTo(maxGroups) {
+	for range r.AtMost(maxGroups) {
 		c.Groups = append(c.Groups, r.Uint32())
 	}
 	return r.OK()

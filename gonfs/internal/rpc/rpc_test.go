@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/nfswrite/nfswrite/gonfs/internal/xdr"
+	"github.com/nfswrite/nfswrite/internal/xdr"
 )
 
 type handlerFunc func(context.Context, *Call)
@@ -134,7 +134,7 @@ func FuzzStream(f *testing.F) {
 			connected = len(s.conns) > 0
 			s.mu.Unlock()
 		}
-		for replies := xdr.NewReader(socket.out.Bytes()); len(replies.Rest()) > 0; {
+		for replies := xdr.NewDecoder(socket.out.Bytes()); len(replies.Rest()) > 0; {
 			reply := replies.Fixed(replies.Uint32() ^ LastFragment)
 			require.True(t, replies.OK())
 			require.Equal(t, words(messageReply), reply[4:8])

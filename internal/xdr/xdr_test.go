@@ -6,12 +6,12 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-func FuzzReader(f *testing.F) {
+func FuzzDecoder(f *testing.F) {
 	f.Add([]byte("\x00\x00\x00\x01\x00\x00\x00\x02hi\x00\x00\x01\x02\x03\x04\x05\x06\x07\x08rest"))
 	f.Add([]byte("\x00\x00\x00\x00\xff\xff\xff\xff"))
 	f.Add([]byte("\x00\x00\x00\x02"))
 	f.Fuzz(func(t *testing.T, input []byte) {
-		r := NewReader(input)
+		r := NewDecoder(input)
 		flag, text, number := r.Bool(), r.Opaque(1<<32-1), r.Uint64()
 		if !r.OK() {
 			require.Empty(t, r.Rest())
