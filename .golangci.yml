@@ -6,6 +6,7 @@ linters:
   enable:
     - bodyclose
     - copyloopvar
+    - depguard
     - errorlint
     - misspell
     - nolintlint
@@ -15,6 +16,17 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    depguard: # imports point down only
+      rules:
+        core:
+          files: ["${config-path}/*.go", "!$test"]
+          list-mode: strict
+          allow: [$gostd, github.com/google/btree, golang.org/x/sync, github.com/nfswrite/nfswrite/backend$]
+        backends:
+          files: ["${config-path}/backend/**", "!${config-path}/backend/backendtest/**", "!$test"]
+          list-mode: lax
+          allow: [github.com/nfswrite/nfswrite/backend, github.com/nfswrite/nfswrite/internal/sparse]
+          deny: [{pkg: github.com/nfswrite/nfswrite, desc: a backend knows no Volume and no verifier}]
     nolintlint:
       require-explanation: true
       require-specific: true

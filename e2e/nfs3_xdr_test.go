@@ -16,6 +16,7 @@ import (
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/internal/seeded"
 	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // nfs3Codec is a pointer to one of nfs3's XDR types.
@@ -64,10 +65,10 @@ func drawTime3(t *rapid.T) (time.Time, nfsv3.Nfstime3) {
 }
 
 func drawAttr3(t *rapid.T) (nfs3.Attr, *nfsv3.Fattr3) {
-	types := map[nfsv3.Ftype3]nfs3.FileType{
-		nfsv3.NF3REG: nfs3.TypeRegular, nfsv3.NF3DIR: nfs3.TypeDirectory, nfsv3.NF3BLK: nfs3.TypeBlockDevice,
-		nfsv3.NF3CHR: nfs3.TypeCharDevice, nfsv3.NF3LNK: nfs3.TypeSymlink, nfsv3.NF3SOCK: nfs3.TypeSocket,
-		nfsv3.NF3FIFO: nfs3.TypeFIFO,
+	types := map[nfsv3.Ftype3]nfsd.FileType{
+		nfsv3.NF3REG: nfsd.TypeRegular, nfsv3.NF3DIR: nfsd.TypeDirectory, nfsv3.NF3BLK: nfsd.TypeBlockDevice,
+		nfsv3.NF3CHR: nfsd.TypeCharDevice, nfsv3.NF3LNK: nfsd.TypeSymlink, nfsv3.NF3SOCK: nfsd.TypeSocket,
+		nfsv3.NF3FIFO: nfsd.TypeFIFO,
 	}
 	theirs := &nfsv3.Fattr3{
 		Type: rapid.SampledFrom(slices.Sorted(maps.Keys(types))).Draw(t, "type"),

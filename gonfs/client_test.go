@@ -18,6 +18,7 @@ import (
 
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/backend"
+	"github.com/nfswrite/nfswrite/backend/file"
 	"github.com/nfswrite/nfswrite/backend/mem"
 	"github.com/nfswrite/nfswrite/backend/writeback"
 	"github.com/nfswrite/nfswrite/gonfs"
@@ -62,7 +63,7 @@ func start(t testing.TB, handler nfs.Handler, treeOpts tree.Options, opts gonfs.
 
 func openDir(t testing.TB, path string) *tree.Dir {
 	t.Helper()
-	dir, err := tree.OpenDir(path)
+	dir, err := tree.OpenDir(path, file.Options{})
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, dir.Close()) })
 	return dir

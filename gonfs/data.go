@@ -9,6 +9,7 @@ import (
 	"github.com/nfswrite/nfswrite/gonfs/internal/rpc"
 	"github.com/nfswrite/nfswrite/internal/xdr"
 	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // results returns the reply without its status, for an encoder that has its own.
@@ -122,7 +123,7 @@ func (p *procedures) passOn(ctx context.Context, call *rpc.Call) error {
 	if err != nil {
 		return err
 	}
-	if is(call, nfs.NFSProcedureReadlink) && o.Type != nfs3.TypeSymlink {
+	if is(call, nfs.NFSProcedureReadlink) && o.Type != nfsd.TypeSymlink {
 		return nfs3.StatusInval
 	}
 	theirs, err := p.stock.call(ctx, call, len(call.Args)-len(args.Rest()))

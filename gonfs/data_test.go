@@ -16,6 +16,7 @@ import (
 	"github.com/nfswrite/nfswrite/gonfs"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
 	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 func TestEveryViewShowsUncommittedData(t *testing.T) {
@@ -127,7 +128,7 @@ func TestBadWritesChangeNothing(t *testing.T) {
 
 func TestAuthorizeCanRefuseAWriteOfNoBytes(t *testing.T) {
 	c := start(t, openDir(t, t.TempDir()), tree.Options{}, gonfs.Options{
-		Authorize: func(_ context.Context, r nfs3.Request) error {
+		Authorize: func(_ context.Context, r nfsd.Request) error {
 			if r.Credentials.UID == 7 {
 				return fs.ErrPermission
 			}

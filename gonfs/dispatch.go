@@ -13,6 +13,7 @@ import (
 	"github.com/nfswrite/nfswrite/gonfs/tree"
 	"github.com/nfswrite/nfswrite/internal/xdr"
 	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 const (
@@ -23,7 +24,7 @@ const (
 type procedures struct {
 	tree   *tree.Tree
 	writes *nfs3.Handler
-	limits nfs3.Limits
+	limits nfsd.Limits
 	stock  *stock
 	logger *slog.Logger
 }
@@ -141,6 +142,6 @@ func (p *procedures) logCall(call *rpc.Call, resultsAt int, began time.Time) {
 		"procedure", name, "bytes", len(call.Args), "status", status, "took", time.Since(began))
 }
 
-func caller(call *rpc.Call) nfs3.Credentials {
-	return nfs3.Credentials{Flavor: call.Flavor, UID: call.UID, GID: call.GID, Groups: call.Groups}
+func caller(call *rpc.Call) nfsd.Credentials {
+	return nfsd.Credentials{Flavor: call.Flavor, UID: call.UID, GID: call.GID, Groups: call.Groups}
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/nfsd"
 
 	"github.com/nfswrite/nfswrite/gonfs/internal/rpc"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
@@ -50,13 +51,13 @@ func readChange(args *xdr.Decoder) (c tree.Change) {
 }
 
 // appendAttr appends fattr3.
-func appendAttr(reply *xdr.Buffer, o nfs3.Object) {
+func appendAttr(reply *xdr.Buffer, o nfsd.Object) {
 	attr := nfs3.Merge(o, o.Attr)
 	*reply = attr.Append(*reply)
 }
 
 // appendPostOp appends post_op_attr.
-func appendPostOp(reply *xdr.Buffer, o nfs3.Object) {
+func appendPostOp(reply *xdr.Buffer, o nfsd.Object) {
 	reply.Bool(true)
 	appendAttr(reply, o)
 }

@@ -9,6 +9,7 @@ import (
 	"os"
 
 	"github.com/nfswrite/nfswrite/backend"
+	"github.com/nfswrite/nfswrite/backend/file"
 	"github.com/nfswrite/nfswrite/backend/writeback"
 	"github.com/nfswrite/nfswrite/gonfs"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
@@ -21,7 +22,7 @@ func ExampleServer() {
 		log.Fatal(err)
 	}
 	defer os.RemoveAll(path)
-	dir, err := tree.OpenDir(path)
+	dir, err := tree.OpenDir(path, file.Options{})
 	if err != nil {
 		log.Fatal(err)
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/nfswrite/nfswrite/gonfs/tree"
 	"github.com/nfswrite/nfswrite/internal/xdr"
 	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 func (p *procedures) lookup(ctx context.Context, call *rpc.Call) error {
@@ -56,18 +57,18 @@ func readNewFile(args *xdr.Decoder, proc nfs.NFSProcedure) (tree.NewFile, error)
 		how := args.AtMost(exclusive)
 		if how == exclusive {
 			// Nobody else may open it before the client has set its mode.
-			return tree.NewFile{Type: nfs3.TypeRegular, Verifier: args.Fixed(8), Attr: tree.Change{Mode: new(uint32(0o600))}}, nil
+			return tree.NewFile{Type: nfsd.TypeRegular, Verifier: args.Fixed(8), Attr: tree.Change{Mode: new(uint32(0o600))}}, nil
 		}
-		return tree.NewFile{Type: nfs3.TypeRegular, Unchecked: how == unchecked, Attr: readChange(args)}, nil
+		return tree.NewFile{Type: nfsd.TypeRegular, Unchecked: how == unchecked, Attr: readChange(args)}, nil
 	case nfs.NFSProcedureMkDir:
-		return tree.NewFile{Type: nfs3.TypeDirectory, Attr: readChange(args)}, nil
+		return tree.NewFile{Type: nfsd.TypeDirectory, Attr: readChange(args)}, nil
 	case nfs.NFSProcedureSymlink:
-		return tree.NewFile{Type: nfs3.TypeSymlink, Attr: readChange(args), Target: string(args.Opaque(maxOpaque))}, nil
+		return tree.NewFile{Type: nfsd.TypeSymlink, Attr: readChange(args), Target: string(args.Opaque(maxOpaque))}, nil
 	}
-	switch kind := nfs3.FileType(args.Uint32()); kind {
-	case nfs3.TypeBlockDevice, nfs3.TypeCharDevice:
+	switch kind := nfsd.FileType(args.Uint32()); kind {
+	case nfsd.TypeBlockDevice, nfsd.TypeCharDevice:
 		return tree.NewFile{Type: kind, Attr: readChange(args), Major: args.Uint32(), Minor: args.Uint32()}, nil
-	case nfs3.TypeSocket, nfs3.TypeFIFO:
+	case nfsd.TypeSocket, nfsd.TypeFIFO:
 		return tree.NewFile{Type: kind, Attr: readChange(args)}, nil
 	}
 	return tree.NewFile{}, nfs3.StatusBadType

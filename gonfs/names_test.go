@@ -14,6 +14,7 @@ import (
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
 	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // RFC 1813 §3.3.8.
@@ -116,8 +117,8 @@ func TestNamesFailWithTheirOwnStatus(t *testing.T) {
 		{nfs.NFSProcedureRename, encode(d, "f", c.root, "empty"), nfs3.StatusIsDir},
 		{nfs.NFSProcedureLink, encode(f, d, "f"), nfs3.StatusExist},
 		{nfs.NFSProcedureLink, encode(d, c.root, "x"), nfs3.StatusInval},
-		{nfs.NFSProcedureMkNod, encode(c.root, "d", int(nfs3.TypeFIFO), noAttr), nfs3.StatusExist},
-		{nfs.NFSProcedureMkNod, encode(c.root, "x", int(nfs3.TypeRegular)), nfs3.StatusBadType},
+		{nfs.NFSProcedureMkNod, encode(c.root, "d", int(nfsd.TypeFIFO), noAttr), nfs3.StatusExist},
+		{nfs.NFSProcedureMkNod, encode(c.root, "x", int(nfsd.TypeRegular)), nfs3.StatusBadType},
 		{nfs.NFSProcedureReadlink, encode(f), nfs3.StatusInval},
 		{nfs.NFSProcedureReadDir, encode(d, uint64(0), uint64(0), 16), nfs3.StatusTooSmall},
 		{nfs.NFSProcedureRename, encode(c.root, "d", c.root, "empty"), nfs3.StatusOK},
@@ -185,7 +186,7 @@ func TestAListingSurvivesChangesToItsDirectory(t *testing.T) {
 		entries, eof = c.page(c.root, cookie, 1024)
 		for _, e := range entries {
 			got, cookie = append(got, e.name), e.cookie
-			if e.attr.Type == nfs3.TypeRegular {
+			if e.attr.Type == nfsd.TypeRegular {
 				require.NoError(t, os.Remove(filepath.Join(path, e.name)))
 			}
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/willscott/go-nfs/helpers"
 
 	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/backend/file"
 	"github.com/nfswrite/nfswrite/gonfs"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
 )
@@ -23,7 +24,7 @@ func serveBefore(listener net.Listener, dir string) error {
 }
 
 func serveAfter(listener net.Listener, dir string) error {
-	handler, err := tree.OpenDir(dir)
+	handler, err := tree.OpenDir(dir, file.Options{})
 	if err != nil {
 		return err
 	}

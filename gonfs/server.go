@@ -16,6 +16,7 @@ import (
 	"net"
 
 	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/nfsd"
 	nfs "github.com/willscott/go-nfs"
 
 	"github.com/nfswrite/nfswrite/gonfs/internal/rpc"
@@ -40,7 +41,7 @@ type Options struct {
 	// take short writes. It is at most 512 MiB.
 	AdvertisedMaxWrite uint32
 	// Authorize may refuse a WRITE or COMMIT that the Tree allows.
-	Authorize func(ctx context.Context, r nfs3.Request) error
+	Authorize func(ctx context.Context, r nfsd.Request) error
 	// Logger gets dropped connections and failures of storage, and at the debug
 	// level every call. The default is slog.Default.
 	Logger *slog.Logger
@@ -73,7 +74,7 @@ func NewServer(t *tree.Tree, opts Options) (*Server, error) {
 	p := &procedures{tree: t, stock: newStock(t.Handler()), logger: cmp.Or(opts.Logger, slog.Default())}
 	authorize := t.Authorize
 	if opts.Authorize != nil {
-		authorize = func(ctx context.Context, r nfs3.Request) error {
+		authorize = func(ctx context.Context, r nfsd.Request) error {
 			if err := t.Authorize(ctx, r); err != nil {
 				return err
 			}

@@ -20,6 +20,7 @@ import (
 	"github.com/nfswrite/nfswrite/gonfs/internal/rpc"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
 	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // gate holds back the next call that passes it, once it is armed.
@@ -161,7 +162,7 @@ func validCalls(dir, file string) map[nfs.NFSProcedure][]byte {
 		nfs.NFSProcedureCreate:      encode(dir, "g", exclusive, zero),
 		nfs.NFSProcedureMkDir:       encode(dir, "d", noAttr),
 		nfs.NFSProcedureSymlink:     encode(dir, "l", noAttr, "f"),
-		nfs.NFSProcedureMkNod:       encode(dir, "n", int(nfs3.TypeCharDevice), noAttr, 1, 3),
+		nfs.NFSProcedureMkNod:       encode(dir, "n", int(nfsd.TypeCharDevice), noAttr, 1, 3),
 		nfs.NFSProcedureRemove:      encode(dir, "g"),
 		nfs.NFSProcedureRmDir:       encode(dir, "d"),
 		nfs.NFSProcedureRename:      encode(dir, "g", dir, "h"),

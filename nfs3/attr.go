@@ -6,11 +6,12 @@ import (
 
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/internal/xdr"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // Attr is fattr3. Times are encoded within its range, 1970 to 2106.
 type Attr struct {
-	Type                  FileType
+	Type                  nfsd.FileType
 	Mode, Nlink, UID, GID uint32
 	Size, Used            uint64
 	Major, Minor          uint32
@@ -19,7 +20,7 @@ type Attr struct {
 }
 
 // Merge lays the size and times in a over the attributes that the server owns.
-func Merge(o Object, a nfswrite.Attr) Attr {
+func Merge(o nfsd.Object, a nfswrite.Attr) Attr {
 	return Attr{
 		Type: o.Type, Mode: o.Mode, Nlink: o.Nlink, UID: o.UID, GID: o.GID,
 		Major: o.Major, Minor: o.Minor, FSID: o.FSID, FileID: o.FileID,
@@ -47,7 +48,7 @@ func (a *Attr) Decode(b []byte) (rest []byte, err error) {
 
 func (a *Attr) decode(d *xdr.Decoder) {
 	*a = Attr{
-		Type: FileType(d.Uint32()), Mode: d.Uint32(), Nlink: d.Uint32(), UID: d.Uint32(), GID: d.Uint32(),
+		Type: nfsd.FileType(d.Uint32()), Mode: d.Uint32(), Nlink: d.Uint32(), UID: d.Uint32(), GID: d.Uint32(),
 		Size: d.Uint64(), Used: d.Uint64(), Major: d.Uint32(), Minor: d.Uint32(),
 		FSID: d.Uint64(), FileID: d.Uint64(),
 		Atime: decodeTime(d), Mtime: decodeTime(d), Ctime: decodeTime(d),
@@ -69,7 +70,7 @@ type WCC struct {
 }
 
 // MergeWCC is [Merge] for a WCC of the Volume, such as that of a SETATTR.
-func MergeWCC(o Object, w nfswrite.WCC) WCC {
+func MergeWCC(o nfsd.Object, w nfswrite.WCC) WCC {
 	merged := WCC{HasBefore: w.HasBefore, HasAfter: w.HasAfter}
 	if w.HasBefore {
 		merged.Before = WCCAttr{Size: w.Before.Size, Mtime: w.Before.Mtime, Ctime: w.Before.Ctime}

@@ -11,6 +11,7 @@ import (
 	"github.com/nfswrite/nfswrite/backend/mem"
 	"github.com/nfswrite/nfswrite/client"
 	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // A server's dispatch and a client's Store, joined by a function call in place of
@@ -24,25 +25,25 @@ func Example() {
 	if err := vol.File("file-1").Create(ctx); err != nil {
 		log.Fatal(err)
 	}
-	objects := map[string]nfs3.Object{
-		"handle-1": {ID: "file-1", Type: nfs3.TypeRegular, Mode: 0o644, Nlink: 1, UID: 1000, FileID: 1},
+	objects := map[string]nfsd.Object{
+		"handle-1": {ID: "file-1", Type: nfsd.TypeRegular, Mode: 0o644, Nlink: 1, UID: 1000, FileID: 1},
 	}
 
 	handler, err := nfs3.NewHandler(vol, nfs3.Options{
-		Resolve: func(_ context.Context, handle []byte) (nfs3.Object, error) {
+		Resolve: func(_ context.Context, handle []byte) (nfsd.Object, error) {
 			object, ok := objects[string(handle)]
 			if !ok {
 				return object, nfswrite.ErrStale
 			}
 			return object, nil
 		},
-		Authorize: nfs3.AuthorizeByMode,
+		Authorize: nfsd.AuthorizeByMode,
 	})
 	if err != nil {
 		log.Fatal(err)
 	}
 
-	dispatch := func(ctx context.Context, reply []byte, who nfs3.Credentials, proc uint32, args []byte) ([]byte, error) {
+	dispatch := func(ctx context.Context, reply []byte, who nfsd.Credentials, proc uint32, args []byte) ([]byte, error) {
 		switch proc {
 		case nfs3.ProcWrite:
 			return handler.AppendWrite(ctx, reply, who, args) // an error is GARBAGE_ARGS
@@ -53,7 +54,7 @@ func Example() {
 	}
 
 	call := func(ctx context.Context, proc uint32, args []byte) ([]byte, error) {
-		return dispatch(ctx, nil, nfs3.Credentials{Flavor: nfs3.AuthSys, UID: 1000}, proc, args)
+		return dispatch(ctx, nil, nfsd.Credentials{Flavor: nfsd.AuthSys, UID: 1000}, proc, args)
 	}
 	w, err := client.NewWriter(ctx, nfs3.NewStore(call, []byte("handle-1")), client.Options{})
 	if err != nil {

@@ -14,17 +14,18 @@ import (
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/internal/wire/wiretest"
 	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-var anyone nfs3.Credentials
+var anyone nfsd.Credentials
 
 type rig struct {
 	*wiretest.Rig
 	*nfs3.Handler
 	refusal error
-	request nfs3.Request
+	request nfsd.Request
 }
 
 func newRig(t *testing.T, opts nfswrite.Options) *rig {
@@ -32,7 +33,7 @@ func newRig(t *testing.T, opts nfswrite.Options) *rig {
 	var err error
 	r.Handler, err = nfs3.NewHandler(r.Volume, nfs3.Options{
 		Resolve: r.Resolve,
-		Authorize: func(_ context.Context, request nfs3.Request) error {
+		Authorize: func(_ context.Context, request nfsd.Request) error {
 			r.request = request
 			return r.refusal
 		},
@@ -54,7 +55,7 @@ func TestReplyHasTheVolumesSizeAndTimesOverTheServersAttributes(t *testing.T) {
 	res := r.Write(t.Context(), anyone, writeOf("a", "hello"))
 	after := r.Rig.Attr("a")
 	want := nfs3.Attr{
-		Type: nfs3.TypeRegular, Mode: 0o444, Nlink: 2, UID: 1000, GID: 100, FSID: 7, FileID: 10,
+		Type: nfsd.TypeRegular, Mode: 0o444, Nlink: 2, UID: 1000, GID: 100, FSID: 7, FileID: 10,
 		Size: 5, Used: 5, Atime: after.Atime, Mtime: after.Mtime, Ctime: after.Ctime,
 	}
 	assert.Equal(t, nfs3.WCC{
@@ -66,7 +67,7 @@ func TestReplyHasTheVolumesSizeAndTimesOverTheServersAttributes(t *testing.T) {
 	assert.Equal(t, want, got, "GETATTR before any COMMIT")
 	assert.Equal(t, want, r.Commit(t.Context(), anyone, commitOf("a")).WCC.After)
 
-	_, err = r.Handler.Attr(t.Context(), nfs3.Object{ID: "gone", Type: nfs3.TypeRegular})
+	_, err = r.Handler.Attr(t.Context(), nfsd.Object{ID: "gone", Type: nfsd.TypeRegular})
 	assert.Equal(t, nfs3.StatusStale, nfs3.StatusOf(err))
 }
 
@@ -123,11 +124,11 @@ func TestBadHandlesGetTheirStatusAndNoAttributes(t *testing.T) {
 
 func TestHookSeesTheCallerAndTheRange(t *testing.T) {
 	r := newRig(t, nfswrite.Options{})
-	who := nfs3.Credentials{Flavor: nfs3.AuthSys, UID: 5, Groups: []uint32{6}}
+	who := nfsd.Credentials{Flavor: nfsd.AuthSys, UID: 5, Groups: []uint32{6}}
 	r.Write(t.Context(), who, writeArgs)
-	assert.Equal(t, nfs3.Request{Credentials: who, Object: r.Objects["a"], Offset: 1 << 32, Count: 5}, r.request)
+	assert.Equal(t, nfsd.Request{Credentials: who, Object: r.Objects["a"], Offset: 1 << 32, Count: 5}, r.request)
 	r.Commit(t.Context(), who, nfs3.CommitArgs{Handle: []byte("b"), Offset: 1, Count: 2})
-	assert.Equal(t, nfs3.Request{Credentials: who, Object: r.Objects["b"], Commit: true, Offset: 1, Count: 2}, r.request)
+	assert.Equal(t, nfsd.Request{Credentials: who, Object: r.Objects["b"], Commit: true, Offset: 1, Count: 2}, r.request)
 }
 
 // RFC 1813 §3.3.7 and §3.3.21: ERRORS. JUKEBOX is for any procedure (§2.6).
@@ -151,7 +152,7 @@ func TestUndecodableArgumentsAreGarbage(t *testing.T) {
 	for _, args := range [][]byte{
 		nil, writeArgs.Append(nil)[:15], longHandle.Append(nil), wiretest.Hex(t, "ffffffff 00000000 00000000 00000000"),
 	} {
-		for _, serve := range []func(context.Context, []byte, nfs3.Credentials, []byte) ([]byte, error){r.AppendWrite, r.AppendCommit} {
+		for _, serve := range []func(context.Context, []byte, nfsd.Credentials, []byte) ([]byte, error){r.AppendWrite, r.AppendCommit} {
 			reply, err := serve(t.Context(), []byte("header"), anyone, args)
 			require.ErrorIs(t, err, nfs3.ErrMalformed)
 			assert.Equal(t, "header", string(reply))
@@ -173,7 +174,7 @@ func TestRawCallsAllocateNothingBeyondTheVolume(t *testing.T) {
 
 func TestLimitsAreTheVolumes(t *testing.T) {
 	r := newRig(t, nfswrite.Options{MaxWrite: 4 << 20, MaxFileSize: 1 << 40})
-	assert.Equal(t, nfs3.Limits{MaxWrite: 4 << 20, WriteMultiple: 4096, MaxFileSize: 1 << 40}, r.Limits())
+	assert.Equal(t, nfsd.Limits{MaxWrite: 4 << 20, WriteMultiple: 4096, MaxFileSize: 1 << 40}, r.Limits())
 }
 
 func TestHandlerNeedsAVolumeAndResolve(t *testing.T) {
@@ -189,7 +190,7 @@ func TestStoreReturnsWCCAfterAFailureToo(t *testing.T) {
 	store := nfs3.NewStore(func(context.Context, uint32, []byte) ([]byte, error) { return failure.Append(nil), nil }, []byte("a"))
 	res, err := store.Write(t.Context(), 0, []byte("x"), nfswrite.Unstable)
 	require.EqualError(t, err, "WRITE: NFS3ERR_DQUOT")
-	assert.Equal(t, wcc, nfs3.MergeWCC(nfs3.Object{
-		Type: nfs3.TypeRegular, Mode: 0o644, Nlink: 2, UID: 3, GID: 4, Major: 7, Minor: 8, FSID: 9, FileID: 10,
+	assert.Equal(t, wcc, nfs3.MergeWCC(nfsd.Object{
+		Type: nfsd.TypeRegular, Mode: 0o644, Nlink: 2, UID: 3, GID: 4, Major: 7, Minor: 8, FSID: 9, FileID: 10,
 	}, res.WCC))
 }

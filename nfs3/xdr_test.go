@@ -11,12 +11,13 @@ import (
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/internal/wire/wiretest"
 	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 var (
 	verifier = nfswrite.Verifier{1, 2, 3, 4, 5, 6, 7, 8}
 	attr     = nfs3.Attr{
-		Type: nfs3.TypeRegular, Mode: 0o644, Nlink: 2, UID: 3, GID: 4, Size: 5, Used: 6, Major: 7, Minor: 8,
+		Type: nfsd.TypeRegular, Mode: 0o644, Nlink: 2, UID: 3, GID: 4, Size: 5, Used: 6, Major: 7, Minor: 8,
 		FSID: 9, FileID: 10, Atime: time.Unix(11, 12), Mtime: time.Unix(13, 14), Ctime: time.Unix(15, 16),
 	}
 	wcc = nfs3.WCC{

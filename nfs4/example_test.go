@@ -8,6 +8,7 @@ import (
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/backend/mem"
 	"github.com/nfswrite/nfswrite/nfs4"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 func check(err error) {
@@ -22,14 +23,14 @@ func Example() {
 	ctx := context.Background()
 	vol, err := nfswrite.New(mem.New(mem.Options{}), nfswrite.Options{})
 	check(err)
-	resolve := func(_ context.Context, handle []byte) (nfs4.Object, error) {
-		return nfs4.Object{ID: nfswrite.ID(handle), Type: nfs4.TypeRegular, Mode: 0o666}, nil
+	resolve := func(_ context.Context, handle []byte) (nfsd.Object, error) {
+		return nfsd.Object{ID: nfswrite.ID(handle), Type: nfsd.TypeRegular, Mode: 0o666}, nil
 	}
 
 	state, err := nfs4.NewState(nfs4.StateOptions{})
 	check(err)
 	state.EndGrace() // only at a first start, when nobody has anything to reclaim
-	handler, err := nfs4.NewHandler(vol, nfs4.Options{Resolve: resolve, Authorize: nfs4.AuthorizeByMode, State: state})
+	handler, err := nfs4.NewHandler(vol, nfs4.Options{Resolve: resolve, Authorize: nfsd.AuthorizeByMode, State: state})
 	check(err)
 
 	// SETCLIENTID and SETCLIENTID_CONFIRM.

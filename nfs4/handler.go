@@ -6,6 +6,7 @@ import (
 
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/internal/wire"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // Options configures a [Handler]. Its functions are called concurrently. Their
@@ -14,12 +15,12 @@ type Options struct {
 	// Resolve returns what a handle of 1 to 128 bytes names, and must not keep the
 	// handle. It returns nfswrite.ErrStale for a file that is gone, and
 	// nfswrite.ErrInvalidID for a handle that the server never made. It is required.
-	Resolve func(ctx context.Context, handle []byte) (Object, error)
+	Resolve func(ctx context.Context, handle []byte) (nfsd.Object, error)
 
 	// Authorize may refuse a WRITE, also one of no bytes, or a COMMIT: usually with
 	// fs.ErrPermission or nfswrite.ErrReadOnly. The default allows all. See
-	// [AuthorizeByMode].
-	Authorize func(ctx context.Context, r Request) error
+	// [nfsd.AuthorizeByMode].
+	Authorize func(ctx context.Context, r nfsd.Request) error
 
 	// State checks the stateid of each WRITE that Authorize allows. It is required.
 	State Checker
@@ -27,7 +28,7 @@ type Options struct {
 	// BeforeWrite, if not nil, runs once Authorize and State have both allowed a
 	// WRITE, and may still refuse it. Put here what a refused WRITE must not do, such
 	// as clearing the set-user-id bit.
-	BeforeWrite func(ctx context.Context, r Request) error
+	BeforeWrite func(ctx context.Context, r nfsd.Request) error
 }
 
 // Compound is what an operation takes from the COMPOUND that it is part of.
@@ -35,7 +36,7 @@ type Compound struct {
 	// Minor is the minor version. Above 0, the rules are those of RFC 8881.
 	Minor uint32
 	// Credentials says who made the call.
-	Credentials Credentials
+	Credentials nfsd.Credentials
 	// Handle is the current filehandle, or empty for none. It is never changed.
 	Handle []byte
 }
@@ -45,7 +46,7 @@ type Compound struct {
 type Handler struct {
 	gate     wire.Gate
 	state    Checker
-	before   func(context.Context, Request) error
+	before   func(context.Context, nfsd.Request) error
 	maxWrite int
 }
 
@@ -65,7 +66,7 @@ func NewHandler(v *nfswrite.Volume, opts Options) (*Handler, error) {
 // maxwrite is short, and an unknown level is INVAL. A directory is ISDIR. Other
 // types are INVAL in minor version 0, and SYMLINK or WRONG_TYPE after it.
 func (h *Handler) Write(ctx context.Context, c Compound, args WriteArgs) WriteRes {
-	r := Request{Credentials: c.Credentials, Offset: args.Offset, Count: uint64(len(args.Data))}
+	r := nfsd.Request{Credentials: c.Credentials, Offset: args.Offset, Count: uint64(len(args.Data))}
 	if err := h.admit(ctx, c.Handle, &r); err != nil {
 		return WriteRes{Status: writeStatus(err, c.Minor, r.Object.Type)}
 	}
@@ -74,17 +75,17 @@ func (h *Handler) Write(ctx context.Context, c Compound, args WriteArgs) WriteRe
 		File: r.Object.ID, Stateid: args.Stateid, Offset: args.Offset, Length: uint64(len(data)), Minor: c.Minor,
 	})
 	if err != nil {
-		return WriteRes{Status: writeStatus(err, c.Minor, TypeRegular)}
+		return WriteRes{Status: writeStatus(err, c.Minor, nfsd.TypeRegular)}
 	}
 	defer hold.Release()
 	if h.before != nil {
 		if err := h.before(ctx, r); err != nil {
-			return WriteRes{Status: writeStatus(err, c.Minor, TypeRegular)}
+			return WriteRes{Status: writeStatus(err, c.Minor, nfsd.TypeRegular)}
 		}
 	}
 	res, err := h.gate.Volume.File(r.Object.ID).Write(ctx, args.Offset, data, args.Stable)
 	if err != nil {
-		return WriteRes{Status: writeStatus(err, c.Minor, TypeRegular)}
+		return WriteRes{Status: writeStatus(err, c.Minor, nfsd.TypeRegular)}
 	}
 	return WriteRes{Count: res.Count, Committed: res.Committed, Verifier: res.Verifier}
 }
@@ -92,15 +93,15 @@ func (h *Handler) Write(ctx context.Context, c Compound, args WriteArgs) WriteRe
 // Commit answers a COMMIT (RFC 7530 §16.3, RFC 8881 §18.3). Any range is accepted.
 // Neither RFC lists NOSPC or DQUOT for it, so those are IO.
 func (h *Handler) Commit(ctx context.Context, c Compound, args CommitArgs) CommitRes {
-	r := Request{Credentials: c.Credentials, Commit: true, Offset: args.Offset, Count: uint64(args.Count)}
+	r := nfsd.Request{Credentials: c.Credentials, Commit: true, Offset: args.Offset, Count: uint64(args.Count)}
 	if err := h.admit(ctx, c.Handle, &r); err != nil {
 		return CommitRes{Status: commitStatus(err, c.Minor, r.Object.Type)}
 	}
 	res, err := h.gate.Volume.File(r.Object.ID).Commit(ctx, args.Offset, args.Count)
-	return CommitRes{Status: commitStatus(err, c.Minor, TypeRegular), Verifier: res.Verifier}
+	return CommitRes{Status: commitStatus(err, c.Minor, nfsd.TypeRegular), Verifier: res.Verifier}
 }
 
-func (h *Handler) admit(ctx context.Context, handle []byte, r *Request) error {
+func (h *Handler) admit(ctx context.Context, handle []byte, r *nfsd.Request) error {
 	if len(handle) == 0 {
 		return StatusNoFileHandle
 	}
@@ -136,9 +137,9 @@ func (h *Handler) AppendCommit(ctx context.Context, reply []byte, c Compound, ar
 // Attr returns the size, times and change attribute of o, for GETATTR and READDIR.
 // Those of a regular file are the Volume's, so they show every acknowledged write.
 // Those of anything else are o.Attr.
-func (h *Handler) Attr(ctx context.Context, o Object) (nfswrite.Attr, error) {
+func (h *Handler) Attr(ctx context.Context, o nfsd.Object) (nfswrite.Attr, error) {
 	return h.gate.Attr(ctx, o)
 }
 
 // Limits returns the Volume's limits, for the attributes maxwrite and maxfilesize.
-func (h *Handler) Limits() Limits { return h.gate.Limits() }
+func (h *Handler) Limits() nfsd.Limits { return h.gate.Limits() }

@@ -15,6 +15,7 @@ import (
 	"github.com/nfswrite/nfswrite/client"
 	"github.com/nfswrite/nfswrite/internal/wire/wiretest"
 	"github.com/nfswrite/nfswrite/nfs4"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 var (
@@ -83,7 +84,7 @@ func TestEveryErrorBecomesAListedStatus(t *testing.T) {
 		for _, refusal := range wiretest.Errors[nfs4.Status]() {
 			h, err := nfs4.NewHandler(r.Volume, nfs4.Options{
 				Resolve: r.Resolve, State: r.State,
-				Authorize: func(context.Context, nfs4.Request) error { return fmt.Errorf("wrapped: %w", refusal) },
+				Authorize: func(context.Context, nfsd.Request) error { return fmt.Errorf("wrapped: %w", refusal) },
 			})
 			require.NoError(t, err)
 			for minor := range uint32(2) {
@@ -140,7 +141,7 @@ func TestBeforeWriteRunsOnlyForAnAllowedWriteAndCanRefuseIt(t *testing.T) {
 		var refusal, err error
 		r.handler, err = nfs4.NewHandler(r.Volume, nfs4.Options{
 			Resolve: r.Resolve, State: r.State,
-			BeforeWrite: func(_ context.Context, req nfs4.Request) error {
+			BeforeWrite: func(_ context.Context, req nfsd.Request) error {
 				counts = append(counts, req.Count)
 				return refusal
 			},

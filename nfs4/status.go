@@ -7,6 +7,7 @@ import (
 
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/internal/wire"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // Status is nfsstat4. Any but [StatusOK] is also an error: a server's functions
@@ -139,11 +140,11 @@ func StatusOf(err error) Status {
 }
 
 // writeStatus keeps to WRITE's list in RFC 7530 §13.2 or RFC 8881 §15.2.
-func writeStatus(err error, minor uint32, t FileType) Status {
+func writeStatus(err error, minor uint32, t nfsd.FileType) Status {
 	s := StatusOf(err)
 	if s == StatusInval && errors.Is(err, nfswrite.ErrNotRegular) {
 		s = StatusWrongType
-		if t == TypeSymlink {
+		if t == nfsd.TypeSymlink {
 			s = StatusSymlink
 		}
 	}
@@ -176,7 +177,7 @@ func writeStatus(err error, minor uint32, t FileType) Status {
 }
 
 // commitStatus keeps to COMMIT's list in the same sections.
-func commitStatus(err error, minor uint32, t FileType) Status {
+func commitStatus(err error, minor uint32, t nfsd.FileType) Status {
 	switch s := writeStatus(err, minor, t); s {
 	case StatusOK, StatusAccess, StatusBadHandle, StatusBadXDR, StatusDeadSession, StatusDelay,
 		StatusFHExpired, StatusIsDir, StatusMoved, StatusNoFileHandle, StatusResource,

@@ -20,10 +20,10 @@ type Client func(ctx context.Context, store nfswrite.Store) error
 
 // Options configures [Check]. The zero value of each field is its default.
 type Options struct {
-	// Budget is how many schedules are drawn after every single fault has been
+	// Draws is how many schedules are drawn after every single fault has been
 	// tried: half of them pairs, and half of three to five faults. The default
 	// is 500.
-	Budget int
+	Draws int
 	// AllPairs tries every pair of faults in place of the drawn pairs.
 	AllPairs bool
 	// Seed picks the drawn schedules, and what a crash keeps.
@@ -52,21 +52,21 @@ type Options struct {
 }
 
 const (
-	defaultBudget   = 500
+	defaultDraws    = 500
 	defaultMaxCalls = 1000
 	defaultTimeout  = 5 * time.Second
 )
 
 func (o Options) resolve() (Options, error) {
 	switch {
-	case o.Budget < 0:
-		return o, invalid("Budget is negative (%d)", o.Budget)
+	case o.Draws < 0:
+		return o, invalid("Draws is negative (%d)", o.Draws)
 	case o.MaxCalls < 0:
 		return o, invalid("MaxCalls is negative (%d)", o.MaxCalls)
 	case o.Timeout < 0:
 		return o, invalid("Timeout is negative (%v)", o.Timeout)
 	}
-	o.Budget = cmp.Or(o.Budget, defaultBudget)
+	o.Draws = cmp.Or(o.Draws, defaultDraws)
 	o.MaxCalls = cmp.Or(o.MaxCalls, defaultMaxCalls)
 	o.Timeout = cmp.Or(o.Timeout, defaultTimeout)
 	return o, nil

@@ -221,11 +221,11 @@ func TestVerifiersInTheClientsErrorAreLabelledToo(t *testing.T) {
 }
 
 func TestResendingCanBeAllowed(t *testing.T) {
-	assert.NoError(t, nfswritetest.Check(t, miniFile, miniClient(resendsAlways), nfswritetest.Options{AllowResend: true, Budget: 1}))
+	assert.NoError(t, nfswritetest.Check(t, miniFile, miniClient(resendsAlways), nfswritetest.Options{AllowResend: true, Draws: 1}))
 }
 
 func TestABugThatNeedsTwoFaultsIsFound(t *testing.T) {
-	for _, opts := range []nfswritetest.Options{{}, {AllPairs: true, Budget: 1}} {
+	for _, opts := range []nfswritetest.Options{{}, {AllPairs: true, Draws: 1}} {
 		f := caught(t, nfswritetest.Check(t, miniFile, tiringClient(1, nil), opts), nfswritetest.VerifierIgnored)
 		assert.Len(t, f.Schedule, 2)
 	}
@@ -234,7 +234,7 @@ func TestABugThatNeedsTwoFaultsIsFound(t *testing.T) {
 // Seed 2 first finds this bug with more faults than it needs.
 func TestABugThatNeedsThreeFaultsIsShrunkToThree(t *testing.T) {
 	for seed := range uint64(3) {
-		opts := nfswritetest.Options{Seed: seed, Budget: 20000}
+		opts := nfswritetest.Options{Seed: seed, Draws: 20000}
 		f := caught(t, nfswritetest.Check(t, miniFile, tiringClient(2, nil), opts), nfswritetest.VerifierIgnored)
 		assert.Len(t, f.Schedule, 3, "seed %d: %v", seed, f)
 		require.EqualError(t, nfswritetest.Check(t, miniFile, tiringClient(2, nil), pasted(t, f.Replay)), f.Error())
@@ -260,9 +260,9 @@ func traceOf(t *testing.T, opts nfswritetest.Options) []string {
 	return schedules
 }
 
-func TestEverySingleFaultIsTriedAndThenTheBudget(t *testing.T) {
+func TestEverySingleFaultIsTriedAndThenTheDraws(t *testing.T) {
 	const atWrite, atCommit = 15, 12 // a crash counts three times
-	schedules := traceOf(t, nfswritetest.Options{Budget: 40})
+	schedules := traceOf(t, nfswritetest.Options{Draws: 40})
 	byLength := map[int]int{}
 	for _, s := range schedules[1:] {
 		byLength[min(strings.Count(s, ",")+1, 3)]++
@@ -270,12 +270,12 @@ func TestEverySingleFaultIsTriedAndThenTheBudget(t *testing.T) {
 	assert.Equal(t, "no faults", schedules[0])
 	assert.Equal(t, map[int]int{1: atWrite + atCommit, 2: 20, 3: 20}, byLength)
 	assert.Len(t, slices.Compact(slices.Sorted(slices.Values(schedules))), len(schedules))
-	assert.Equal(t, schedules, traceOf(t, nfswritetest.Options{Budget: 40}))
-	assert.NotEqual(t, schedules, traceOf(t, nfswritetest.Options{Budget: 40, Seed: 1}))
+	assert.Equal(t, schedules, traceOf(t, nfswritetest.Options{Draws: 40}))
+	assert.NotEqual(t, schedules, traceOf(t, nfswritetest.Options{Draws: 40, Seed: 1}))
 }
 
 func TestAllPairsReachesTheCallsThatTheFirstFaultCauses(t *testing.T) {
-	assert.Subset(t, traceOf(t, nfswritetest.Options{AllPairs: true, Budget: 1}), []string{
+	assert.Subset(t, traceOf(t, nfswritetest.Options{AllPairs: true, Draws: 1}), []string{
 		"crash before COMMIT 1, failed sync in COMMIT 2",
 		"short count for WRITE 1, crash before WRITE 2 keeping all",
 		"crash before COMMIT 1, lost reply to COMMIT 1",
@@ -285,7 +285,7 @@ func TestAllPairsReachesTheCallsThatTheFirstFaultCauses(t *testing.T) {
 func TestBadArgumentsAreRefusedBeforeAnyRun(t *testing.T) {
 	client := func(context.Context, nfswrite.Store) error { panic("not to be called") }
 	for cause, opts := range map[string]nfswritetest.Options{
-		"Budget":            {Budget: -1},
+		"Draws":             {Draws: -1},
 		"MaxCalls":          {MaxCalls: -1},
 		"Timeout":           {Timeout: -1},
 		"is not a fault":    {Replay: "flood before WRITE 1"},

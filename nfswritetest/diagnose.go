@@ -24,7 +24,7 @@ func diagnose(h *history, want []byte, end ending) *Failure {
 		switch {
 		case e.what != callDone:
 			continue
-		case e.call.Op == Write:
+		case e.call.Op == OpWrite:
 			q.writes = append(q.writes, e.call)
 		default:
 			q.commits = append(q.commits, e.call)

@@ -110,11 +110,11 @@ func (c *checker) explore() (err error) {
 			return err
 		}
 	}
-	pairs, err := c.draw(random, c.singles, (c.opts.Budget+1)/2, 2)
+	pairs, err := c.draw(random, c.singles, (c.opts.Draws+1)/2, 2)
 	if err != nil {
 		return err
 	}
-	_, err = c.draw(random, pairs, c.opts.Budget/2, maxFaults)
+	_, err = c.draw(random, pairs, c.opts.Draws/2, maxFaults)
 	if f, ok := errors.AsType[*Failure](err); ok {
 		return c.shrink(f)
 	}
@@ -224,7 +224,7 @@ func (c *checker) withoutOne(s Schedule) *Failure {
 // earlier calls. It fails if there are no such calls, or no such faults to move.
 func renumbered(s Schedule, i, fewerWrites, fewerCommits int) (Schedule, bool) {
 	shorter := slices.Delete(slices.Clone(s), i, i+1)
-	for op, fewer := range map[Op]int{Write: fewerWrites, Commit: fewerCommits} {
+	for op, fewer := range map[Op]int{OpWrite: fewerWrites, OpCommit: fewerCommits} {
 		moved := false
 		for j := i; j < len(shorter); j++ {
 			if f := &shorter[j]; f.Op == op {

@@ -14,16 +14,16 @@ type Op uint8
 
 // The operations.
 const (
-	Write Op = iota + 1
-	Commit
+	OpWrite Op = iota + 1
+	OpCommit
 )
 
 // String returns the operation's name in the RFCs.
 func (op Op) String() string {
 	switch op {
-	case Write:
+	case OpWrite:
 		return "WRITE"
-	case Commit:
+	case OpCommit:
 		return "COMMIT"
 	}
 	return fmt.Sprintf("Op(%d)", uint8(op))
@@ -102,10 +102,10 @@ func (k Kind) known() bool   { return k > 0 && int(k) < len(kinds) }
 func (k Kind) isCrash() bool { return k == CrashBefore || k == CrashAfter }
 
 // AtWrite returns a fault of this kind at the nth WRITE, counting from 1.
-func (k Kind) AtWrite(n int) Fault { return Fault{Kind: k, Op: Write, N: n} }
+func (k Kind) AtWrite(n int) Fault { return Fault{Kind: k, Op: OpWrite, N: n} }
 
 // AtCommit returns a fault of this kind at the nth COMMIT, counting from 1.
-func (k Kind) AtCommit(n int) Fault { return Fault{Kind: k, Op: Commit, N: n} }
+func (k Kind) AtCommit(n int) Fault { return Fault{Kind: k, Op: OpCommit, N: n} }
 
 // Keep is how much of the uncommitted data a crash leaves on the disk.
 type Keep uint8
@@ -151,11 +151,11 @@ func (f Fault) validate() error {
 	switch {
 	case !f.Kind.known():
 		problem = "unknown kind"
-	case f.Op != Write && f.Op != Commit:
+	case f.Op != OpWrite && f.Op != OpCommit:
 		problem = "unknown operation"
 	case f.N < 1:
 		problem = "calls count from 1"
-	case f.Op == Commit && kinds[f.Kind].writeOnly:
+	case f.Op == OpCommit && kinds[f.Kind].writeOnly:
 		problem = "only a WRITE can have it"
 	case f.Keep > KeepPart:
 		problem = "unknown value of Keep"
@@ -215,8 +215,8 @@ func parseFault(text string) (f Fault, err error) {
 	if f.Kind == 0 {
 		return f, invalid("%q is not a fault, such as %q", text, CrashBefore.AtCommit(2))
 	}
-	if m[2] == Commit.String() {
-		f.Op = Commit
+	if m[2] == OpCommit.String() {
+		f.Op = OpCommit
 	}
 	f.N, err = strconv.Atoi(m[3])
 	if m[4] != "" {
@@ -260,7 +260,7 @@ func (s site) faults(seed uint64) []Fault {
 }
 
 func (s site) takes(k Kind) bool {
-	if s.op == Commit {
+	if s.op == OpCommit {
 		return !kinds[k].writeOnly
 	}
 	switch level := nfswrite.Stable(s.level); k {

@@ -8,7 +8,7 @@ import (
 )
 
 func TestEveryFaultIsReadBackFromItsWords(t *testing.T) {
-	all := Schedule(append(site{n: 12, op: Write, divisible: true}.faults(1<<63), site{n: 3, op: Commit}.faults(0)...))
+	all := Schedule(append(site{n: 12, op: OpWrite, divisible: true}.faults(1<<63), site{n: 3, op: OpCommit}.faults(0)...))
 	parsed, err := parseSchedule(all.String())
 	require.NoError(t, err)
 	assert.Equal(t, all, parsed)

@@ -48,11 +48,11 @@ type call struct {
 
 func newWrite(offset uint64, data []byte, stable nfswrite.Stable) *call {
 	count := uint32(min(uint64(len(data)), math.MaxUint32))
-	return &call{Call: Call{Op: Write, Offset: offset, Count: count, Stable: stable}}
+	return &call{Call: Call{Op: OpWrite, Offset: offset, Count: count, Stable: stable}}
 }
 
 func newCommit(offset uint64, count uint32) *call {
-	return &call{Call: Call{Op: Commit, Offset: offset, Count: count}}
+	return &call{Call: Call{Op: OpCommit, Offset: offset, Count: count}}
 }
 
 func (c *call) String() string { return fmt.Sprintf("%v %d", c.Op, c.N) }
@@ -64,7 +64,7 @@ func (c *call) has(kind Kind) bool {
 // span returns the bytes that c names.
 func (c *call) span() nfswrite.Range {
 	end := c.Offset + uint64(c.Count)
-	if end < c.Offset || c.Op == Commit && c.Count == 0 {
+	if end < c.Offset || c.Op == OpCommit && c.Count == 0 {
 		end = math.MaxUint64
 	}
 	return nfswrite.Range{Start: c.Offset, End: end}
@@ -184,7 +184,7 @@ func (e event) describe() string {
 
 func (c *call) request() string {
 	switch {
-	case c.Op == Write:
+	case c.Op == OpWrite:
 		return fmt.Sprintf("%-9v %v %v", c, c.span(), c.Stable)
 	case c.Count > 0:
 		return fmt.Sprintf("%-9v %v", c, c.span())
@@ -206,7 +206,7 @@ func (c *call) reply(labels map[nfswrite.Verifier]string) string {
 		return "I/O error (ErrLost)"
 	case c.Err != nil:
 		return "error: " + c.Err.Error()
-	case c.Op == Commit:
+	case c.Op == OpCommit:
 		return "OK, verifier " + labels[c.Verifier]
 	case c.Written != c.Count:
 		return fmt.Sprintf("%d of %d bytes, %v, verifier %s", c.Written, c.Count, c.Committed, labels[c.Verifier])

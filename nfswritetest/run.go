@@ -235,7 +235,7 @@ func (r *run) send(ctx context.Context, c *call, data []byte) (res nfswrite.Writ
 }
 
 func (r *run) pastEnd(c *call) bool {
-	return c.Op == Write && c.Count > 0 && c.span().End > uint64(len(r.want))
+	return c.Op == OpWrite && c.Count > 0 && c.span().End > uint64(len(r.want))
 }
 
 // keep returns data in memory that the client cannot change, or nil.

@@ -49,7 +49,7 @@ func (s *Store) serve(ctx context.Context, c *call, data []byte) (res nfswrite.W
 
 // admit numbers and records c, and gives it its faults.
 func (s *Store) admit(c *call, data []byte) {
-	if c.Op == Write {
+	if c.Op == OpWrite {
 		s.stats.Writes++
 		s.stats.BytesSent += uint64(len(data))
 		c.N = s.stats.Writes
@@ -132,7 +132,7 @@ func (s *Store) work(ctx context.Context, c *call, data []byte) (res nfswrite.Wr
 	}
 
 	s.disk.failSync.Store(c.has(FailedSync))
-	if c.Op == Write {
+	if c.Op == OpWrite {
 		res, err = s.write(ctx, c, data)
 	} else {
 		var commit nfswrite.CommitResult

@@ -221,7 +221,7 @@ func TestCallsAndCountsAreRecorded(t *testing.T) {
 	calls := s.Calls()
 	require.Len(t, calls, 5)
 	assert.Equal(t, nfswritetest.Call{
-		Op: nfswritetest.Write, N: 1, Offset: 10, Count: 4, Faults: nfswritetest.Schedule{short},
+		Op: nfswritetest.OpWrite, N: 1, Offset: 10, Count: 4, Faults: nfswritetest.Schedule{short},
 		Answered: true, Written: 2, Verifier: res.Verifier,
 	}, calls[0])
 	require.ErrorIs(t, calls[3].Err, nfswrite.ErrTooBig)

@@ -142,7 +142,7 @@ func twoWriters(write func(mu *sync.Mutex, call func() error) error) nfswritetes
 
 // A goroutine that waits for a mutex stops a bubble's clock, and synctest.Wait.
 func TestAClientThatHoldsAMutexIsNotDeadlocked(t *testing.T) {
-	want, opts := []byte{1, 1}, nfswritetest.Options{Budget: 20}
+	want, opts := []byte{1, 1}, nfswritetest.Options{Draws: 20}
 	retry := func(call func() error, pause time.Duration) (err error) {
 		for err = call(); errors.Is(err, nfswrite.ErrTemporary); err = call() {
 			time.Sleep(pause)
@@ -188,7 +188,7 @@ func TestAClientThatPollsForItsReplyIsNotDeadlocked(t *testing.T) {
 			runtime.Gosched()
 		}
 		return *result.Load()
-	}, nfswritetest.Options{Budget: 2}))
+	}, nfswritetest.Options{Draws: 2}))
 }
 
 func TestAGoroutineThatTheClientLeavesBlockedIsNoFailure(t *testing.T) {

@@ -56,7 +56,7 @@ func TestWriterPassesUnderAllPairs(t *testing.T) {
 					gaveUp = append(gaveUp, err)
 				}
 				return err
-			}, nfswritetest.Options{AllPairs: true, Budget: 400}))
+			}, nfswritetest.Options{AllPairs: true, Draws: 400}))
 			assert.Empty(t, gaveUp, "only no space makes a Writer give up")
 		})
 	}
@@ -64,7 +64,7 @@ func TestWriterPassesUnderAllPairs(t *testing.T) {
 
 func TestWriterPassesWithCallsServedAsTheyCome(t *testing.T) {
 	c := overlapping(client.Options{WriteSize: 64, RetryDelay: 1})
-	require.NoError(t, nfswritetest.Check(nil, miniFile, c, nfswritetest.Options{Budget: 200}))
+	require.NoError(t, nfswritetest.Check(nil, miniFile, c, nfswritetest.Options{Draws: 200}))
 }
 
 func TestAPipelinedClientGivesTheSamePrintoutEveryTime(t *testing.T) {

@@ -147,7 +147,7 @@ func (s blocks) scan(iter *pebble.Iterator, p []byte, offset uint64) error {
 			return err
 		}
 		if index < next || index >= end {
-			return fmt.Errorf("%w: block %d is out of order; keys must be ordered by their bytes", ErrCorrupt, index)
+			return fmt.Errorf("%w: block %d is out of order; keys must be ordered by their bytes", ErrDamaged, index)
 		}
 		start := max(index*blockSize, offset)
 		at := int(start - offset)

@@ -45,7 +45,7 @@ func TestAlignedWritesAndAppendsOfNewBlocksReadNothing(t *testing.T) {
 	write(t, f, blockSize, noise(2, blockSize))
 	write(t, f, 2*blockSize, noise(3, 2*blockSize+100))
 	_, err := f.WriteAt(ctx, []byte("x"), 1)
-	require.ErrorIs(t, err, ErrCorrupt)
+	require.ErrorIs(t, err, ErrDamaged)
 }
 
 func TestAWriteLargerThanABatchReadsBack(t *testing.T) {

@@ -62,11 +62,11 @@ func blockCount(size uint64) uint64 { return (size + blockSize - 1) / blockSize 
 // other bytes, and checks the block's length.
 func decodeBlock(key []byte, stemLen int, data []byte) (index uint64, err error) {
 	if len(key) != stemLen+8 {
-		return 0, fmt.Errorf("%w: the key %q is not a block's", ErrCorrupt, key)
+		return 0, fmt.Errorf("%w: the key %q is not a block's", ErrDamaged, key)
 	}
 	index = order.Uint64(key[stemLen:])
 	if index >= blockCount(backend.MaxSize) || len(data) == 0 || len(data) > blockSize {
-		return 0, fmt.Errorf("%w: block %d has %d bytes", ErrCorrupt, index, len(data))
+		return 0, fmt.Errorf("%w: block %d has %d bytes", ErrDamaged, index, len(data))
 	}
 	return index, nil
 }
@@ -75,11 +75,11 @@ func encodeVersion(version uint32) []byte { return order.AppendUint32(nil, versi
 
 func checkVersion(value []byte) error {
 	if len(value) < versionLen {
-		return fmt.Errorf("%w: the version record has %d bytes", ErrUnknownFormat, len(value))
+		return fmt.Errorf("%w: the version record has %d bytes", ErrUnknownVersion, len(value))
 	}
 	if version := order.Uint32(value); version != formatVersion || len(value) > versionLen {
 		return fmt.Errorf("%w: version %d in a record of %d bytes; this release reads version %d",
-			ErrUnknownFormat, version, len(value), formatVersion)
+			ErrUnknownVersion, version, len(value), formatVersion)
 	}
 	return nil
 }
@@ -101,17 +101,17 @@ func appendAttr(value []byte, attr backend.Attr) []byte {
 
 func decodeAttr(value []byte) (backend.Attr, error) {
 	if len(value) != attrLen {
-		return backend.Attr{}, fmt.Errorf("%w: %d bytes; want %d", ErrCorrupt, len(value), attrLen)
+		return backend.Attr{}, fmt.Errorf("%w: %d bytes; want %d", ErrDamaged, len(value), attrLen)
 	}
 	attr := backend.Attr{Size: order.Uint64(value), Used: order.Uint64(value[8:])}
 	if attr.Size > backend.MaxSize || attr.Used > attr.Size {
-		return backend.Attr{}, fmt.Errorf("%w: a size of %d with %d bytes used", ErrCorrupt, attr.Size, attr.Used)
+		return backend.Attr{}, fmt.Errorf("%w: a size of %d with %d bytes used", ErrDamaged, attr.Size, attr.Used)
 	}
 	for i, t := range [...]*time.Time{&attr.Atime, &attr.Mtime, &attr.Ctime} {
 		field := value[16+i*timeLen:]
 		nanos := order.Uint32(field[8:])
 		if nanos >= 1e9 {
-			return backend.Attr{}, fmt.Errorf("%w: a time with %d nanoseconds", ErrCorrupt, nanos)
+			return backend.Attr{}, fmt.Errorf("%w: a time with %d nanoseconds", ErrDamaged, nanos)
 		}
 		*t = time.Unix(int64(order.Uint64(field)), int64(nanos))
 	}

@@ -46,16 +46,16 @@ func TestADamagedRecordIsAnErrorThatNamesTheFile(t *testing.T) {
 	require.NoError(t, b.db.Set(b.blocksOf("f").key(1), make([]byte, blockSize+1), pebble.NoSync))
 	for _, length := range []int{1, 2 * blockSize} {
 		_, err := f.ReadAt(ctx, make([]byte, length), blockSize)
-		require.ErrorIs(t, err, ErrCorrupt)
+		require.ErrorIs(t, err, ErrDamaged)
 		require.ErrorContains(t, err, `file "f"`)
 	}
 	_, err := f.WriteAt(ctx, []byte("x"), blockSize+1)
-	require.ErrorIs(t, err, ErrCorrupt)
+	require.ErrorIs(t, err, ErrDamaged)
 	require.ErrorIs(t, err, backend.ErrHeld)
 
 	require.NoError(t, b.db.Set(b.keys.attr("f"), []byte("short"), pebble.NoSync))
 	_, err = b.Open(ctx, "f")
-	require.ErrorIs(t, err, ErrCorrupt)
+	require.ErrorIs(t, err, ErrDamaged)
 	require.NoError(t, b.Remove(ctx, "f"))
 	assert.Equal(t, map[string]string{marker: string(encodeVersion(formatVersion)), marker + blockTag: ""}, dump(t, b.db))
 }
@@ -78,7 +78,7 @@ func TestADamagedTableIsAnErrorAndNeverZeros(t *testing.T) {
 		}
 	}
 	_, err = f.ReadAt(ctx, data, 0)
-	require.ErrorIs(t, err, ErrCorrupt)
+	require.ErrorIs(t, err, ErrDamaged)
 }
 
 func FuzzDecodeAttr(f *testing.F) {
@@ -87,7 +87,7 @@ func FuzzDecodeAttr(f *testing.F) {
 	f.Fuzz(func(t *testing.T, value []byte) {
 		attr, err := decodeAttr(value)
 		if err != nil {
-			require.ErrorIs(t, err, ErrCorrupt)
+			require.ErrorIs(t, err, ErrDamaged)
 			return
 		}
 		require.LessOrEqual(t, attr.Size, backend.MaxSize)
@@ -101,7 +101,7 @@ func FuzzDecodeBlock(f *testing.F) {
 	f.Fuzz(func(t *testing.T, key []byte, stemLen uint8, length uint16) {
 		index, err := decodeBlock(key, int(stemLen), make([]byte, length))
 		if err != nil {
-			require.ErrorIs(t, err, ErrCorrupt)
+			require.ErrorIs(t, err, ErrDamaged)
 			return
 		}
 		require.LessOrEqual(t, index, backend.MaxSize/blockSize)
@@ -117,7 +117,7 @@ func FuzzCheckVersion(f *testing.F) {
 		if err := checkVersion(value); string(value) == "\x00\x00\x00\x01" {
 			require.NoError(t, err)
 		} else {
-			require.ErrorIs(t, err, ErrUnknownFormat)
+			require.ErrorIs(t, err, ErrUnknownVersion)
 		}
 	})
 }

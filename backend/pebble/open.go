@@ -18,9 +18,9 @@ import (
 )
 
 // Open opens the database in the directory path, and makes both if need be. It
-// refuses a database that is in use ([ErrLocked]), one that holds anything but a
-// volume with no prefix in a known format ([ErrUnknownFormat]), one that has lost
-// its manifest ([ErrCorrupt]), and a disk that is too small (backend.ErrNoSpace).
+// refuses a database that is in use ([ErrInUse]), one that holds anything but a
+// volume with no prefix in a known format ([ErrUnknownVersion]), one that has lost
+// its manifest ([ErrDamaged]), and a disk that is too small (backend.ErrNoSpace).
 func Open(path string, opts Options) (*Backend, error) {
 	b, err := open(path, opts)
 	if err != nil {
@@ -113,7 +113,7 @@ func checkNoRemains(disk vfs.FS, path string) error {
 		return err
 	}
 	if i := slices.IndexFunc(names, dataFileName.MatchString); i >= 0 {
-		return fmt.Errorf("%w: there is the file %s, but no marker of a manifest", ErrCorrupt, names[i])
+		return fmt.Errorf("%w: there is the file %s, but no marker of a manifest", ErrDamaged, names[i])
 	}
 	return nil
 }
@@ -123,8 +123,8 @@ func checkNoRemains(disk vfs.FS, path string) error {
 //
 // All its keys start with prefix and then "\x00nfswrite", which prefix must not
 // contain. So a prefix may be empty, or the start of another, or of the caller's
-// own keys. New refuses a prefix that is in use ([ErrLocked]), a database with no
-// write-ahead log ([ErrNoWAL]) and data of a later release ([ErrUnknownFormat]).
+// own keys. New refuses a prefix that is in use ([ErrInUse]), a database with no
+// write-ahead log ([ErrNoWAL]) and data of a later release ([ErrUnknownVersion]).
 func New(db *pebble.DB, prefix []byte, opts Options) (*Backend, error) {
 	opts, err := opts.resolve()
 	var b *Backend
@@ -155,7 +155,7 @@ func attach(db *pebble.DB, prefix []byte, opts Options) (*Backend, error) {
 	}
 	b := &Backend{db: db, keys: keyspace(prefix) + marker, log: wal{db: db, logger: opts.Logger}}
 	if _, taken := claims.LoadOrStore(claim{db, b.keys}, nil); taken {
-		return nil, fmt.Errorf("%w: another Backend has this prefix open", ErrLocked)
+		return nil, fmt.Errorf("%w: another Backend has this prefix open", ErrInUse)
 	}
 	if err := b.prepare(); err != nil {
 		claims.Delete(claim{db, b.keys})
@@ -197,7 +197,7 @@ func checkFormat(db *pebble.DB, keys keyspace, ours span) (exists bool, err erro
 		return false, err
 	}
 	if iter.First() {
-		err = fmt.Errorf("%w: there is no version record, but there is the key %.64q", ErrUnknownFormat, iter.Key())
+		err = fmt.Errorf("%w: there is no version record, but there is the key %.64q", ErrUnknownVersion, iter.Key())
 	}
 	return false, errors.Join(err, iter.Close())
 }
@@ -221,7 +221,7 @@ func (l lockFS) Lock(name string) (io.Closer, error) {
 	}
 	lock, err := l.FS.Lock(name)
 	if _, cannotCreate := errors.AsType[*fs.PathError](err); err != nil && !cannotCreate {
-		return nil, fmt.Errorf("%w: another server has it open (%w)", ErrLocked, err)
+		return nil, fmt.Errorf("%w: another server has it open (%w)", ErrInUse, err)
 	}
 	return lock, err
 }

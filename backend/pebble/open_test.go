@@ -22,7 +22,7 @@ func TestALockedDatabaseFailsTheOpeningWithItsCause(t *testing.T) {
 	t.Chdir(dir)
 	for _, spelling := range []string{dir, "."} {
 		_, err := Open(spelling, Options{})
-		require.ErrorIs(t, err, ErrLocked)
+		require.ErrorIs(t, err, ErrInUse)
 		require.ErrorContains(t, err, fmt.Sprintf("%q: database is locked: another server has it open", spelling))
 	}
 	require.NoError(t, first.Close())
@@ -33,7 +33,7 @@ func TestAPrefixHasOneBackendAtATime(t *testing.T) {
 	db := openDB(t, "db", callersOptions(vfs.NewMem()))
 	first := mustNew(t, db, "vol")
 	_, err := New(db, []byte("vol"), Options{})
-	require.ErrorIs(t, err, ErrLocked)
+	require.ErrorIs(t, err, ErrInUse)
 	require.NoError(t, first.Close())
 	mustNew(t, db, "vol")
 }
@@ -130,14 +130,14 @@ func TestAnUnknownFormatIsRefusedAndNothingIsTouched(t *testing.T) {
 		require.NoError(t, db.Set([]byte(record[0]), []byte(record[1]), pebble.NoSync))
 		if strings.HasPrefix(record[0], marker) {
 			_, err = New(db, nil, Options{})
-			require.ErrorIs(t, err, ErrUnknownFormat)
+			require.ErrorIs(t, err, ErrUnknownVersion)
 			assert.Equal(t, map[string]string{record[0]: record[1]}, dump(t, db))
 		}
 		require.NoError(t, db.Close())
 
 		before := filesIn(t, dir)
 		_, err = Open(dir, Options{})
-		require.ErrorIs(t, err, ErrUnknownFormat)
+		require.ErrorIs(t, err, ErrUnknownVersion)
 		require.ErrorContains(t, err, cause)
 		assert.Equal(t, before, filesIn(t, dir))
 	}
@@ -157,5 +157,5 @@ func TestADatabaseThatHasLostItsManifestIsRefusedUntouched(t *testing.T) {
 	before := filesIn(t, dir)
 	_, err := Open(dir, small(vfs.Default))
 	assert.Equal(t, before, filesIn(t, dir))
-	require.ErrorIs(t, err, ErrCorrupt)
+	require.ErrorIs(t, err, ErrDamaged)
 }

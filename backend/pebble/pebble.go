@@ -29,17 +29,17 @@ import (
 
 // Errors for errors.Is.
 var (
-	// ErrLocked means that another process or another Backend has the database,
+	// ErrInUse means that another process or another Backend has the database,
 	// or the prefix, open.
-	ErrLocked = errors.New("database is locked")
+	ErrInUse = errors.New("database is locked")
 	// ErrNoWAL means that the database has its write-ahead log turned off, and so
 	// can make no write durable.
 	ErrNoWAL = errors.New("the database's write-ahead log is disabled")
-	// ErrUnknownFormat means that the data is not in a format that this release
+	// ErrUnknownVersion means that the data is not in a format that this release
 	// knows. Nothing has been changed.
-	ErrUnknownFormat = errors.New("unknown stored format")
-	// ErrCorrupt means that a stored record is damaged.
-	ErrCorrupt = errors.New("damaged record")
+	ErrUnknownVersion = errors.New("unknown stored format")
+	// ErrDamaged means that a stored record is damaged.
+	ErrDamaged = errors.New("damaged record")
 	// ErrFailed means that the write-ahead log has failed. Unsynced data may be
 	// gone, and nothing can be changed until the database is opened again.
 	ErrFailed = errors.New("the write-ahead log has failed, and the database must be opened again")
@@ -152,7 +152,7 @@ func (b *Backend) loadAttr(id backend.ID) (attr backend.Attr, err error) {
 // readError keeps a table that is missing from passing for a file that is.
 func readError(what string, err error) error {
 	if errors.Is(err, fs.ErrNotExist) || pebble.IsCorruptionError(err) {
-		return fmt.Errorf("%s: %w: %s", what, ErrCorrupt, err.Error())
+		return fmt.Errorf("%s: %w: %s", what, ErrDamaged, err.Error())
 	}
 	return fmt.Errorf("%s: %w", what, err)
 }
@@ -168,7 +168,7 @@ func (b *Backend) Remove(ctx context.Context, id backend.ID) error {
 	switch {
 	case errors.Is(err, backend.ErrStale):
 		return b.log.sync()
-	case errors.Is(err, ErrCorrupt):
+	case errors.Is(err, ErrDamaged):
 		attr.Size = backend.MaxSize // a damaged file can still be removed
 	case err != nil:
 		return backend.Held(err)

@@ -8,9 +8,8 @@ import (
 
 	"github.com/go-git/go-billy/v5"
 	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/nfsd"
 	nfs "github.com/willscott/go-nfs"
-
-	"github.com/nfswrite/nfswrite/nfs3"
 )
 
 // The handles of go-nfs's CachingHandler stand for paths, but the Volume keeps a
@@ -64,7 +63,7 @@ func (t *Tree) dropIfByPath(n node) (err error) {
 		return nil
 	}
 	ids := []nfswrite.ID{n.ID}
-	if t.billy != nil && n.Type == nfs3.TypeDirectory {
+	if t.billy != nil && n.Type == nfsd.TypeDirectory {
 		ids = append(ids, t.billy.openIDs()...)
 	}
 	for _, id := range ids {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/nfsd"
 	nfs "github.com/willscott/go-nfs"
 
 	"github.com/nfswrite/nfswrite/nfs3"
@@ -16,7 +17,7 @@ import (
 
 // NewFile says what [Tree.Create] is to make.
 type NewFile struct {
-	Type nfs3.FileType
+	Type nfsd.FileType
 	// Attr is its first attributes. The default mode is 0644, or 0755 for a directory.
 	Attr Change
 	// Unchecked accepts a regular file that exists, and then sets only its size.
@@ -32,7 +33,7 @@ type NewFile struct {
 
 // Create makes a file of any type under name in dir. Devices, sockets and FIFOs
 // need the Handler's Change to be an nfs.UnixChange.
-func (t *Tree) Create(ctx context.Context, who nfs3.Credentials, dir nfswrite.ID, name string, spec NewFile) (o nfs3.Object, err error) {
+func (t *Tree) Create(ctx context.Context, who nfsd.Credentials, dir nfswrite.ID, name string, spec NewFile) (o nfsd.Object, err error) {
 	err = t.locks.change(ctx, t.locks.paths.RLocker(), func(ctx context.Context) error {
 		defer t.locks.hold(nameKey(dir, name))()
 		parent, err := t.findParent(who, dir, name)
@@ -48,7 +49,7 @@ func (t *Tree) Create(ctx context.Context, who nfs3.Credentials, dir nfswrite.ID
 	return o, err
 }
 
-func (t *Tree) createOrFind(ctx context.Context, who nfs3.Credentials, parent node, name string, spec NewFile) (node, error) {
+func (t *Tree) createOrFind(ctx context.Context, who nfsd.Credentials, parent node, name string, spec NewFile) (node, error) {
 	if t.makesExclusively(spec) {
 		// The name is nearly always free, since clients look first.
 		if n, err := t.create(ctx, who, parent, name, spec); n.ID != "" {
@@ -66,7 +67,7 @@ func (t *Tree) createOrFind(ctx context.Context, who nfs3.Credentials, parent no
 }
 
 // findParent finds a directory in which the caller may add or remove name.
-func (t *Tree) findParent(who nfs3.Credentials, dir nfswrite.ID, name string) (node, error) {
+func (t *Tree) findParent(who nfsd.Credentials, dir nfswrite.ID, name string) (node, error) {
 	parent, err := t.findDir(who, dir, mayWrite|mayExecute)
 	if err == nil {
 		err = checkName(name)
@@ -78,10 +79,10 @@ func (t *Tree) findParent(who nfs3.Credentials, dir nfswrite.ID, name string) (n
 }
 
 // create returns a node with an id if it got as far as making the file.
-func (t *Tree) create(ctx context.Context, who nfs3.Credentials, parent node, name string, spec NewFile) (n node, err error) {
-	owner := nfs3.Object{Type: spec.Type, UID: who.UID, GID: who.GID}
-	if who.Flavor == nfs3.AuthNone {
-		who.Flavor = nfs3.AuthSys // to own what it creates
+func (t *Tree) create(ctx context.Context, who nfsd.Credentials, parent node, name string, spec NewFile) (n node, err error) {
+	owner := nfsd.Object{Type: spec.Type, UID: who.UID, GID: who.GID}
+	if who.Flavor == nfsd.AuthNone {
+		who.Flavor = nfsd.AuthSys // to own what it creates
 		owner.UID, owner.GID, who.UID, who.GID, who.Groups = nobody, nobody, nobody, nobody, nil
 	}
 	if parent.Mode&setGID != 0 {
@@ -90,11 +91,11 @@ func (t *Tree) create(ctx context.Context, who nfs3.Credentials, parent node, na
 	if spec.Attr, err = t.permit(who, owner, spec.Attr); err != nil {
 		return n, err
 	}
-	if (spec.Type == nfs3.TypeBlockDevice || spec.Type == nfs3.TypeCharDevice) && !t.isRoot(who) {
+	if (spec.Type == nfsd.TypeBlockDevice || spec.Type == nfsd.TypeCharDevice) && !t.isRoot(who) {
 		return n, nfs3.StatusPerm
 	}
 	mode := valueOr(spec.Attr.Mode, 0o644)
-	if spec.Type == nfs3.TypeDirectory {
+	if spec.Type == nfsd.TypeDirectory {
 		mode = valueOr(spec.Attr.Mode, 0o755) | parent.Mode&setGID
 	}
 	version := t.objects.version()
@@ -107,7 +108,7 @@ func (t *Tree) create(ctx context.Context, who nfs3.Credentials, parent node, na
 	if err = t.furnish(n, owner, mode, spec); err == nil {
 		err = t.establish(ctx, parent, n)
 	}
-	if err == nil && n.Type == nfs3.TypeRegular {
+	if err == nil && n.Type == nfsd.TypeRegular {
 		if valueOr(spec.Attr.Size, 0) == 0 {
 			spec.Attr.Size = nil
 		}
@@ -129,7 +130,7 @@ const nobody = 65534
 
 // makesExclusively reports whether makeNode is sure to refuse a name that is taken.
 func (t *Tree) makesExclusively(spec NewFile) bool {
-	return t.inPlace && spec.Type == nfs3.TypeRegular
+	return t.inPlace && spec.Type == nfsd.TypeRegular
 }
 
 func (t *Tree) makeNode(parent node, name string, spec NewFile, perm fs.FileMode) (node, error) {
@@ -151,7 +152,7 @@ func (t *Tree) makeName(parent node, name string, spec NewFile, perm fs.FileMode
 	name = parent.nameOf(name)
 	changer := t.handler.Change(parent.fs)
 	switch spec.Type {
-	case nfs3.TypeRegular:
+	case nfsd.TypeRegular:
 		if len(spec.Verifier) > 0 && changer == nil {
 			return nfs3.StatusNotSupp
 		}
@@ -160,9 +161,9 @@ func (t *Tree) makeName(parent node, name string, spec NewFile, perm fs.FileMode
 			return err
 		}
 		return f.Close()
-	case nfs3.TypeDirectory:
+	case nfsd.TypeDirectory:
 		return parent.fs.MkdirAll(name, perm)
-	case nfs3.TypeSymlink:
+	case nfsd.TypeSymlink:
 		return parent.fs.Symlink(spec.Target, name)
 	}
 	special, ok := changer.(nfs.UnixChange)
@@ -170,13 +171,13 @@ func (t *Tree) makeName(parent node, name string, spec NewFile, perm fs.FileMode
 	switch {
 	case !ok:
 		return nfs3.StatusNotSupp
-	case spec.Type == nfs3.TypeFIFO:
+	case spec.Type == nfsd.TypeFIFO:
 		return special.Mkfifo(name, uint32(perm))
-	case spec.Type == nfs3.TypeSocket:
+	case spec.Type == nfsd.TypeSocket:
 		return special.Socket(name)
-	case spec.Type == nfs3.TypeBlockDevice:
+	case spec.Type == nfsd.TypeBlockDevice:
 		return special.Mknod(name, blockDevice|uint32(perm), spec.Major, spec.Minor)
-	case spec.Type == nfs3.TypeCharDevice:
+	case spec.Type == nfsd.TypeCharDevice:
 		return special.Mknod(name, charDevice|uint32(perm), spec.Major, spec.Minor)
 	}
 	return nfs3.StatusBadType
@@ -184,7 +185,7 @@ func (t *Tree) makeName(parent node, name string, spec NewFile, perm fs.FileMode
 
 // furnish gives a new file its owner, its mode whatever the umask, and its
 // verifier, so that one sync covers them all.
-func (t *Tree) furnish(n node, owner nfs3.Object, mode uint32, spec NewFile) error {
+func (t *Tree) furnish(n node, owner nfsd.Object, mode uint32, spec NewFile) error {
 	changer := t.handler.Change(n.fs)
 	if changer == nil {
 		return t.setInode(n, Change{UID: spec.Attr.UID, GID: spec.Attr.GID})
@@ -195,7 +196,7 @@ func (t *Tree) furnish(n node, owner nfs3.Object, mode uint32, spec NewFile) err
 			n.UID, n.GID = owner.UID, owner.GID
 		case !errors.Is(err, fs.ErrPermission) && !errors.Is(err, nfs3.StatusInval):
 			return err
-		case n.Type != nfs3.TypeDirectory:
+		case n.Type != nfsd.TypeDirectory:
 			mode = withoutSetID(mode) // the file stays the server's, whose ids it must not lend
 		}
 	}
@@ -210,7 +211,7 @@ func (t *Tree) furnish(n node, owner nfs3.Object, mode uint32, spec NewFile) err
 
 // establish makes a new file and its name durable. The name goes first: see adopt.
 func (t *Tree) establish(ctx context.Context, parent, n node) error {
-	regular := n.Type == nfs3.TypeRegular
+	regular := n.Type == nfsd.TypeRegular
 	if !regular || !t.inPlace {
 		if err := syncNode(n); err != nil {
 			return err
@@ -236,9 +237,9 @@ func (t *Tree) establish(ctx context.Context, parent, n node) error {
 }
 
 // createAgain is a create that finds its name taken.
-func (t *Tree) createAgain(ctx context.Context, who nfs3.Credentials, parent, n node, spec NewFile) (node, error) {
+func (t *Tree) createAgain(ctx context.Context, who nfsd.Credentials, parent, n node, spec NewFile) (node, error) {
 	repeat := len(spec.Verifier) > 0 && n.Attr.Size == 0 && isVerifierTime(n.Attr.Mtime, spec.Verifier)
-	if n.Type != nfs3.TypeRegular || spec.Type != nfs3.TypeRegular || !spec.Unchecked && !repeat {
+	if n.Type != nfsd.TypeRegular || spec.Type != nfsd.TypeRegular || !spec.Unchecked && !repeat {
 		return n, nfs3.StatusExist
 	}
 	defer t.locks.hold(fileKey(n.ID))()

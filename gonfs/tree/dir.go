@@ -32,12 +32,12 @@ type Dir struct {
 var _ nfs.Handler = (*Dir)(nil)
 
 // OpenDir returns a Handler for the existing directory at path.
-func OpenDir(path string) (*Dir, error) {
+func OpenDir(path string, opts file.Options) (*Dir, error) {
 	root, err := os.OpenRoot(path)
 	if err != nil {
 		return nil, err
 	}
-	files, err := file.OpenDir(path, file.Options{})
+	files, err := file.OpenDir(path, opts)
 	if err != nil {
 		return nil, errors.Join(err, root.Close())
 	}

@@ -7,9 +7,11 @@ import (
 	"os"
 
 	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/backend/file"
 	"github.com/nfswrite/nfswrite/backend/mem"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
 	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // Names in a directory, and data in an engine.
@@ -22,14 +24,14 @@ func Example() {
 	path, err := os.MkdirTemp("", "names")
 	check(err)
 	defer os.RemoveAll(path)
-	dir, err := tree.OpenDir(path)
+	dir, err := tree.OpenDir(path, file.Options{})
 	check(err)
 	defer dir.Close()
 	files, err := tree.New(dir, tree.Options{Engine: mem.New(mem.Options{})})
 	check(err)
 
-	ctx, who := context.Background(), nfs3.Credentials{}
-	file, err := files.Create(ctx, who, dir.Root(), "notes", tree.NewFile{Type: nfs3.TypeRegular})
+	ctx, who := context.Background(), nfsd.Credentials{}
+	file, err := files.Create(ctx, who, dir.Root(), "notes", tree.NewFile{Type: nfsd.TypeRegular})
 	check(err)
 	_, err = files.Volume().File(file.ID).Write(ctx, 0, []byte("hello"), nfswrite.Unstable)
 	check(err)

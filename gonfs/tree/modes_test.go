@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nfswrite/nfswrite/backend"
+	"github.com/nfswrite/nfswrite/backend/file"
 )
 
 // interrupted is a file that calls before at the start of a write.
@@ -42,7 +43,7 @@ func TestAWidenedModeIsNotSeenAndUndoesNoChmod(t *testing.T) {
 			path := filepath.Join(t.TempDir(), "f")
 			require.NoError(t, os.WriteFile(path, nil, 0o600))
 			require.NoError(t, os.Chmod(path, 0o444))
-			dir, err := OpenDir(filepath.Dir(path))
+			dir, err := OpenDir(filepath.Dir(path), file.Options{})
 			require.NoError(t, err)
 			defer dir.Close()
 			id := backend.ID(dir.ToHandle(nil, []string{"f"}))

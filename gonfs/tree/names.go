@@ -6,6 +6,7 @@ import (
 	"reflect"
 
 	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/nfsd"
 
 	"github.com/nfswrite/nfswrite/nfs3"
 )
@@ -15,7 +16,7 @@ type hardLinker interface {
 }
 
 // Link gives the file id another name in dir.
-func (t *Tree) Link(ctx context.Context, who nfs3.Credentials, id, dir nfswrite.ID, name string) error {
+func (t *Tree) Link(ctx context.Context, who nfsd.Credentials, id, dir nfswrite.ID, name string) error {
 	return t.locks.change(ctx, t.locks.paths.RLocker(), func(ctx context.Context) error {
 		defer t.locks.hold(nameKey(dir, name))()
 		defer t.locks.hold(fileKey(id))()
@@ -31,7 +32,7 @@ func (t *Tree) Link(ctx context.Context, who nfs3.Credentials, id, dir nfswrite.
 		switch {
 		case !ok:
 			return nfs3.StatusNotSupp
-		case n.Type == nfs3.TypeDirectory:
+		case n.Type == nfsd.TypeDirectory:
 			return nfs3.StatusInval
 		case !reflect.DeepEqual(n.fs, parent.fs):
 			return nfs3.StatusXDev
@@ -47,16 +48,16 @@ func (t *Tree) Link(ctx context.Context, who nfs3.Credentials, id, dir nfswrite.
 
 // Remove removes name, which is not a directory, from dir. The file's data goes
 // with its last name.
-func (t *Tree) Remove(ctx context.Context, who nfs3.Credentials, dir nfswrite.ID, name string) error {
+func (t *Tree) Remove(ctx context.Context, who nfsd.Credentials, dir nfswrite.ID, name string) error {
 	return t.remove(ctx, who, dir, name, false)
 }
 
 // RemoveDir removes the empty directory name from dir.
-func (t *Tree) RemoveDir(ctx context.Context, who nfs3.Credentials, dir nfswrite.ID, name string) error {
+func (t *Tree) RemoveDir(ctx context.Context, who nfsd.Credentials, dir nfswrite.ID, name string) error {
 	return t.remove(ctx, who, dir, name, true)
 }
 
-func (t *Tree) remove(ctx context.Context, who nfs3.Credentials, dir nfswrite.ID, name string, isDir bool) error {
+func (t *Tree) remove(ctx context.Context, who nfsd.Credentials, dir nfswrite.ID, name string, isDir bool) error {
 	return t.locks.change(ctx, t.locks.paths.RLocker(), func(ctx context.Context) error {
 		defer t.locks.hold(nameKey(dir, name))()
 		parent, err := t.findParent(who, dir, name)
@@ -79,7 +80,7 @@ func (t *Tree) remove(ctx context.Context, who nfs3.Credentials, dir nfswrite.ID
 }
 
 func checkKind(n node, wantDir bool) error {
-	switch isDir := n.Type == nfs3.TypeDirectory; {
+	switch isDir := n.Type == nfsd.TypeDirectory; {
 	case isDir && !wantDir:
 		return nfs3.StatusIsDir
 	case wantDir && !isDir:
@@ -88,7 +89,7 @@ func checkKind(n node, wantDir bool) error {
 	return nil
 }
 
-func (n *node) hasOneName() bool { return n.Nlink <= 1 || n.Type == nfs3.TypeDirectory }
+func (n *node) hasOneName() bool { return n.Nlink <= 1 || n.Type == nfsd.TypeDirectory }
 
 // unlink needs the name and the file held.
 func (t *Tree) unlink(ctx context.Context, parent, n node) error {
@@ -111,7 +112,7 @@ func (t *Tree) unnamed(ctx context.Context, n node) error {
 	if !n.hasOneName() {
 		return errors.Join(t.inodeChanged(ctx, n), t.dropIfByPath(n))
 	}
-	if n.Type == nfs3.TypeRegular {
+	if n.Type == nfsd.TypeRegular {
 		if err := t.volume.File(n.ID).Remove(ctx); err != nil || t.inPlace {
 			return err
 		}
@@ -126,7 +127,7 @@ var errIsDirectory = errors.New("renaming a directory needs every path held")
 
 // Rename moves a file to a new name, and replaces a file that has that name.
 // Renaming a directory waits for the lookups and changes under way.
-func (t *Tree) Rename(ctx context.Context, who nfs3.Credentials, fromDir nfswrite.ID, fromName string, toDir nfswrite.ID, toName string) error {
+func (t *Tree) Rename(ctx context.Context, who nfsd.Credentials, fromDir nfswrite.ID, fromName string, toDir nfswrite.ID, toName string) error {
 	alone := false
 	do := func(ctx context.Context) error {
 		defer t.locks.holdAll(nameKey(fromDir, fromName), nameKey(toDir, toName))()
@@ -141,7 +142,7 @@ func (t *Tree) Rename(ctx context.Context, who nfs3.Credentials, fromDir nfswrit
 		if err := t.look(&from, &to); err != nil {
 			return err
 		}
-		if from.file.Type == nfs3.TypeDirectory && !alone {
+		if from.file.Type == nfsd.TypeDirectory && !alone {
 			return errIsDirectory
 		}
 		files := []lockKey{fileKey(from.file.ID)}
@@ -182,8 +183,8 @@ func (t *Tree) look(from, to *place) (err error) {
 	return err
 }
 
-func (t *Tree) checkRename(who nfs3.Credentials, from, to place) error {
-	isDir := from.file.Type == nfs3.TypeDirectory
+func (t *Tree) checkRename(who nfsd.Credentials, from, to place) error {
+	isDir := from.file.Type == nfsd.TypeDirectory
 	switch {
 	case !reflect.DeepEqual(from.dir.fs, to.dir.fs):
 		return nfs3.StatusXDev
@@ -201,7 +202,7 @@ func (t *Tree) rename(ctx context.Context, from, to place) error {
 	files := from.dir.fs
 	defer t.listings.forget(to.dir.ID)
 	// Go refuses to rename over a directory, even an empty one.
-	if to.taken && to.file.Type == nfs3.TypeDirectory {
+	if to.taken && to.file.Type == nfsd.TypeDirectory {
 		if err := t.unlink(ctx, to.dir, to.file); err != nil {
 			return err
 		}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/go-git/go-billy/v5"
 	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/nfsd"
 	nfs "github.com/willscott/go-nfs"
 
 	"github.com/nfswrite/nfswrite/nfs3"
@@ -23,7 +24,7 @@ const (
 
 // known is what WRITE and READ need to know of a file.
 type known struct {
-	nfs3.Object
+	nfsd.Object
 	readOnly bool
 }
 
@@ -90,7 +91,7 @@ func (t *Tree) find(id nfswrite.ID) (n node, err error) {
 	}
 	n.Object = describe(id, info, n.name())
 	n.readOnly = t.readOnly || !billy.CapabilityCheck(n.fs, billy.WriteCapability)
-	if n.Type == nfs3.TypeRegular {
+	if n.Type == nfsd.TypeRegular {
 		t.objects.put(id, n.known, 1, version)
 	}
 	return n, nil
@@ -105,11 +106,11 @@ func fromHandle(handler nfs.Handler, id nfswrite.ID) (billy.Filesystem, []string
 }
 
 // findDir finds a directory to which the caller has the wanted access.
-func (t *Tree) findDir(who nfs3.Credentials, id nfswrite.ID, want uint32) (node, error) {
+func (t *Tree) findDir(who nfsd.Credentials, id nfswrite.ID, want uint32) (node, error) {
 	n, err := t.find(id)
 	switch {
 	case err != nil:
-	case n.Type != nfs3.TypeDirectory:
+	case n.Type != nfsd.TypeDirectory:
 		err = nfs3.StatusNotDir
 	case want&mayWrite != 0 && n.readOnly:
 		err = nfswrite.ErrReadOnly
@@ -141,8 +142,8 @@ func (t *Tree) child(parent node, name string) (node, error) {
 }
 
 // withData lays the Volume's size and times over a regular file's.
-func (t *Tree) withData(ctx context.Context, o nfs3.Object) (_ nfs3.Object, err error) {
-	if o.Type == nfs3.TypeRegular {
+func (t *Tree) withData(ctx context.Context, o nfsd.Object) (_ nfsd.Object, err error) {
+	if o.Type == nfsd.TypeRegular {
 		o.Attr, err = t.volume.File(o.ID).Attr(ctx)
 	}
 	return o, err
@@ -150,7 +151,7 @@ func (t *Tree) withData(ctx context.Context, o nfs3.Object) (_ nfs3.Object, err 
 
 // adopt is withData for a caller who holds the name. It finishes a create that a
 // crash cut short between the placeholder and the engine.
-func (t *Tree) adopt(ctx context.Context, n node) (nfs3.Object, error) {
+func (t *Tree) adopt(ctx context.Context, n node) (nfsd.Object, error) {
 	o, err := t.withData(ctx, n.Object)
 	if !t.hasEngine || !errors.Is(err, nfswrite.ErrStale) {
 		return o, err
@@ -165,10 +166,10 @@ func (t *Tree) adopt(ctx context.Context, n node) (nfs3.Object, error) {
 	return t.withData(ctx, n.Object)
 }
 
-func describe(id nfswrite.ID, info fs.FileInfo, name string) nfs3.Object {
+func describe(id nfswrite.ID, info fs.FileInfo, name string) nfsd.Object {
 	a := nfs.ToFileAttribute(info, name)
-	o := nfs3.Object{
-		ID: id, Type: nfs3.FileType(a.Type), Mode: modeBits(info.Mode()), Nlink: a.Nlink, UID: a.UID, GID: a.GID,
+	o := nfsd.Object{
+		ID: id, Type: nfsd.FileType(a.Type), Mode: modeBits(info.Mode()), Nlink: a.Nlink, UID: a.UID, GID: a.GID,
 		Major: a.SpecData[0], Minor: a.SpecData[1], FileID: a.Fileid,
 	}
 	o.Attr = attrOf(info)
@@ -214,11 +215,11 @@ func fileMode(bits uint32) fs.FileMode {
 	return mode
 }
 
-func needRegular(o nfs3.Object) error {
+func needRegular(o nfsd.Object) error {
 	switch o.Type {
-	case nfs3.TypeRegular:
+	case nfsd.TypeRegular:
 		return nil
-	case nfs3.TypeDirectory:
+	case nfsd.TypeDirectory:
 		return nfswrite.ErrIsDir
 	}
 	return nfswrite.ErrNotRegular

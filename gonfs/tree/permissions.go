@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/nfsd"
 
 	"github.com/nfswrite/nfswrite/nfs3"
 )
@@ -27,12 +28,12 @@ const (
 
 // Access answers ACCESS (RFC 1813 §3.3.4): it returns the file's attributes, and
 // those of the asked bits that the caller has.
-func (t *Tree) Access(ctx context.Context, who nfs3.Credentials, id nfswrite.ID, asked uint32) (nfs3.Object, uint32, error) {
+func (t *Tree) Access(ctx context.Context, who nfsd.Credentials, id nfswrite.ID, asked uint32) (nfsd.Object, uint32, error) {
 	n, err := t.findSettled(id)
 	if err != nil {
-		return nfs3.Object{}, 0, err
+		return nfsd.Object{}, 0, err
 	}
-	may, isDir := t.granted(who, n.Object), n.Type == nfs3.TypeDirectory
+	may, isDir := t.granted(who, n.Object), n.Type == nfsd.TypeDirectory
 	var bits uint32
 	if may&mayRead != 0 {
 		bits |= accessRead
@@ -54,9 +55,9 @@ func (t *Tree) Access(ctx context.Context, who nfs3.Credentials, id nfswrite.ID,
 }
 
 // Authorize is for Options.Authorize of packages nfs3 and nfs4. It refuses a write
-// to a read-only file system. With CheckPermissions it applies nfs3.AuthorizeByMode,
+// to a read-only file system. With CheckPermissions it applies nfsd.AuthorizeByMode,
 // and a write by anyone but root clears the set-id bits.
-func (t *Tree) Authorize(ctx context.Context, r nfs3.Request) error {
+func (t *Tree) Authorize(ctx context.Context, r nfsd.Request) error {
 	if r.Commit {
 		return nil
 	}
@@ -69,7 +70,7 @@ func (t *Tree) Authorize(ctx context.Context, r nfs3.Request) error {
 	case t.isRoot(r.Credentials):
 		return nil
 	}
-	if err := nfs3.AuthorizeByMode(ctx, r); err != nil || r.Count == 0 || withoutSetID(k.Mode) == k.Mode {
+	if err := nfsd.AuthorizeByMode(ctx, r); err != nil || r.Count == 0 || withoutSetID(k.Mode) == k.Mode {
 		return err
 	}
 	return t.changeFile(ctx, k.ID, func(ctx context.Context, n node) error {
@@ -85,22 +86,22 @@ func withoutSetID(mode uint32) uint32 {
 	return mode &^ setUID
 }
 
-func (t *Tree) isRoot(who nfs3.Credentials) bool {
-	return !t.checks || who.Flavor != nfs3.AuthNone && who.UID == 0
+func (t *Tree) isRoot(who nfsd.Credentials) bool {
+	return !t.checks || who.Flavor != nfsd.AuthNone && who.UID == 0
 }
 
-func (t *Tree) owns(who nfs3.Credentials, o nfs3.Object) bool {
-	return t.isRoot(who) || who.Flavor != nfs3.AuthNone && who.UID == o.UID
+func (t *Tree) owns(who nfsd.Credentials, o nfsd.Object) bool {
+	return t.isRoot(who) || who.Flavor != nfsd.AuthNone && who.UID == o.UID
 }
 
-func inGroup(who nfs3.Credentials, gid uint32) bool {
-	return who.Flavor != nfs3.AuthNone && (who.GID == gid || slices.Contains(who.Groups, gid))
+func inGroup(who nfsd.Credentials, gid uint32) bool {
+	return who.Flavor != nfsd.AuthNone && (who.GID == gid || slices.Contains(who.Groups, gid))
 }
 
 // granted returns the caller's three bits of the mode.
-func (t *Tree) granted(who nfs3.Credentials, o nfs3.Object) uint32 {
+func (t *Tree) granted(who nfsd.Credentials, o nfsd.Object) uint32 {
 	switch {
-	case t.isRoot(who) && o.Type != nfs3.TypeDirectory && o.Mode&0o111 == 0:
+	case t.isRoot(who) && o.Type != nfsd.TypeDirectory && o.Mode&0o111 == 0:
 		return mayRead | mayWrite
 	case t.isRoot(who):
 		return mayRead | mayWrite | mayExecute
@@ -113,7 +114,7 @@ func (t *Tree) granted(who nfs3.Credentials, o nfs3.Object) uint32 {
 }
 
 // checkUnlink applies the sticky bit.
-func (t *Tree) checkUnlink(who nfs3.Credentials, dir, file node) error {
+func (t *Tree) checkUnlink(who nfsd.Credentials, dir, file node) error {
 	if dir.Mode&sticky != 0 && !t.owns(who, dir.Object) && !t.owns(who, file.Object) {
 		return nfs3.StatusAccess
 	}
@@ -121,7 +122,7 @@ func (t *Tree) checkUnlink(who nfs3.Credentials, dir, file node) error {
 }
 
 // permit returns the change that the caller gets by asking for c.
-func (t *Tree) permit(who nfs3.Credentials, o nfs3.Object, c Change) (Change, error) {
+func (t *Tree) permit(who nfsd.Credentials, o nfsd.Object, c Change) (Change, error) {
 	if t.isRoot(who) {
 		return c, nil
 	}
@@ -137,7 +138,7 @@ func (t *Tree) permit(who nfs3.Credentials, o nfs3.Object, c Change) (Change, er
 	case (c.Size != nil || setsTime) && !owner && t.granted(who, o)&mayWrite == 0:
 		return c, nfs3.StatusAccess
 	}
-	if c.Mode != nil && owner && o.Type != nfs3.TypeDirectory && !inGroup(who, valueOr(c.GID, o.GID)) {
+	if c.Mode != nil && owner && o.Type != nfsd.TypeDirectory && !inGroup(who, valueOr(c.GID, o.GID)) {
 		c.Mode = new(*c.Mode &^ setGID)
 	}
 	if c.Mode == nil && c.Size != nil && withoutSetID(o.Mode) != o.Mode {

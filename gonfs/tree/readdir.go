@@ -10,8 +10,7 @@ import (
 	"time"
 
 	"github.com/nfswrite/nfswrite"
-
-	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 const (
@@ -28,7 +27,7 @@ type Entry struct {
 	// it stays good through every change and restart, and needs no verifier.
 	Cookie uint64
 	// Object has only FileID, unless Complete is set.
-	Object   nfs3.Object
+	Object   nfsd.Object
 	Complete bool
 }
 
@@ -40,7 +39,7 @@ type listed struct {
 // ReadDir calls yield with each entry after cookie, from "." and ".." if that is
 // zero, until it returns false. With attrs, entries are complete where the caller
 // may see them. yield must not call the Tree.
-func (t *Tree) ReadDir(ctx context.Context, who nfs3.Credentials, dir nfswrite.ID, cookie uint64, attrs bool, yield func(Entry) bool) error {
+func (t *Tree) ReadDir(ctx context.Context, who nfsd.Credentials, dir nfswrite.ID, cookie uint64, attrs bool, yield func(Entry) bool) error {
 	t.locks.paths.RLock()
 	defer t.locks.paths.RUnlock()
 	parent, err := t.findDir(who, dir, mayRead)

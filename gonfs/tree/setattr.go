@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/nfsd"
 
 	"github.com/nfswrite/nfswrite/nfs3"
 )
@@ -21,10 +22,10 @@ type Change struct {
 }
 
 // SetAttr changes a file's attributes, and returns the new ones.
-func (t *Tree) SetAttr(ctx context.Context, who nfs3.Credentials, id nfswrite.ID, c Change) (nfs3.Object, error) {
+func (t *Tree) SetAttr(ctx context.Context, who nfsd.Credentials, id nfswrite.ID, c Change) (nfsd.Object, error) {
 	err := t.changeFile(ctx, id, func(ctx context.Context, n node) error { return t.setAttr(ctx, who, n, c) })
 	if err != nil {
-		return nfs3.Object{}, err
+		return nfsd.Object{}, err
 	}
 	return t.Stat(ctx, id)
 }
@@ -41,11 +42,11 @@ func (t *Tree) changeFile(ctx context.Context, id nfswrite.ID, do func(context.C
 }
 
 // setAttr needs the file held.
-func (t *Tree) setAttr(ctx context.Context, who nfs3.Credentials, n node, c Change) error {
+func (t *Tree) setAttr(ctx context.Context, who nfsd.Credentials, n node, c Change) error {
 	if n.readOnly {
 		return nfswrite.ErrReadOnly
 	}
-	if c.Size != nil && n.Type != nfs3.TypeRegular {
+	if c.Size != nil && n.Type != nfsd.TypeRegular {
 		return nfs3.StatusInval
 	}
 	c, err := t.permit(who, n.Object, c)
@@ -66,7 +67,7 @@ func (t *Tree) setAttr(ctx context.Context, who nfs3.Credentials, n node, c Chan
 
 // apply makes a permitted change to a held file, durably.
 func (t *Tree) apply(ctx context.Context, n node, c Change) error {
-	regular := n.Type == nfs3.TypeRegular
+	regular := n.Type == nfsd.TypeRegular
 	if c.Mode != nil || c.UID != nil || c.GID != nil || !regular {
 		if err := checkSync(n); err != nil {
 			return err
@@ -75,7 +76,7 @@ func (t *Tree) apply(ctx context.Context, n node, c Change) error {
 		if err == nil {
 			err = syncNode(n)
 		}
-		if err == nil && t.dir != nil && !regular && n.Type != nfs3.TypeDirectory {
+		if err == nil && t.dir != nil && !regular && n.Type != nfsd.TypeDirectory {
 			// It cannot be opened, and not every file system syncs it with its directory.
 			err = syncAll(t.dir.fs.root, nil)
 		}
@@ -93,7 +94,7 @@ func (t *Tree) apply(ctx context.Context, n node, c Change) error {
 // inodeChanged follows a change of a file's mode, owner or number of names.
 func (t *Tree) inodeChanged(ctx context.Context, n node) error {
 	t.objects.forget(n.ID)
-	if n.Type != nfs3.TypeRegular {
+	if n.Type != nfsd.TypeRegular {
 		return nil
 	}
 	if err := t.volume.File(n.ID).MetadataChanged(ctx); !errors.Is(err, nfswrite.ErrStale) {
@@ -108,15 +109,15 @@ func (t *Tree) setInode(n node, c Change) error {
 	uid, gid := valueOr(c.UID, n.UID), valueOr(c.GID, n.GID)
 	chown := uid != n.UID || gid != n.GID
 	// A symlink has no mode of its own, and a change of owner clears set-id bits.
-	chmod := c.Mode != nil && n.Type != nfs3.TypeSymlink && (*c.Mode&0o7777 != n.Mode || chown && *c.Mode&(setUID|setGID) != 0)
-	chtimes := (c.Atime != nil || c.Mtime != nil) && n.Type != nfs3.TypeRegular
+	chmod := c.Mode != nil && n.Type != nfsd.TypeSymlink && (*c.Mode&0o7777 != n.Mode || chown && *c.Mode&(setUID|setGID) != 0)
+	chtimes := (c.Atime != nil || c.Mtime != nil) && n.Type != nfsd.TypeRegular
 	if !chown && !chmod && !chtimes {
 		return nil
 	}
 	defer t.objects.forget(n.ID)
 	changer := t.handler.Change(n.fs)
 	// The Chtimes of billy follows a symlink, wherever it leads.
-	if changer == nil || chtimes && n.Type == nfs3.TypeSymlink && t.dir == nil {
+	if changer == nil || chtimes && n.Type == nfsd.TypeSymlink && t.dir == nil {
 		return nfs3.StatusNotSupp
 	}
 	var err error

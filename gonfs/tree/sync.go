@@ -7,7 +7,7 @@ import (
 
 	"github.com/go-git/go-billy/v5"
 
-	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 type (
@@ -33,7 +33,7 @@ func syncNode(n node) error {
 
 // syncedName is the directory of a file that cannot be opened for a sync.
 func (n *node) syncedName() string {
-	if n.Type == nfs3.TypeRegular || n.Type == nfs3.TypeDirectory {
+	if n.Type == nfsd.TypeRegular || n.Type == nfsd.TypeDirectory {
 		return n.name()
 	}
 	return n.nameOf("..")

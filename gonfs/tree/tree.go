@@ -26,6 +26,7 @@ import (
 
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/backend"
+	"github.com/nfswrite/nfswrite/nfsd"
 	nfs "github.com/willscott/go-nfs"
 	"github.com/willscott/go-nfs/helpers"
 
@@ -113,10 +114,10 @@ func (t *Tree) Handler() nfs.Handler { return t.handler }
 func (t *Tree) Volume() *nfswrite.Volume { return t.volume }
 
 // Stat returns a file's attributes, with every acknowledged write.
-func (t *Tree) Stat(ctx context.Context, id nfswrite.ID) (nfs3.Object, error) {
+func (t *Tree) Stat(ctx context.Context, id nfswrite.ID) (nfsd.Object, error) {
 	n, err := t.findSettled(id)
 	if err != nil {
-		return nfs3.Object{}, err
+		return nfsd.Object{}, err
 	}
 	return t.withData(ctx, n.Object)
 }
@@ -124,14 +125,14 @@ func (t *Tree) Stat(ctx context.Context, id nfswrite.ID) (nfs3.Object, error) {
 // Resolve is for Options.Resolve of packages nfs3 and nfs4. For a file in use it
 // makes no system call, and the size and times that it returns mean nothing. A
 // change of mode or owner behind the Tree's back shows within a second.
-func (t *Tree) Resolve(_ context.Context, handle []byte) (nfs3.Object, error) {
+func (t *Tree) Resolve(_ context.Context, handle []byte) (nfsd.Object, error) {
 	k, err := t.recall(nfswrite.ID(handle))
 	return k.Object, err
 }
 
 // Read reads a regular file. Its owner may, whatever the mode, as through a
 // descriptor opened earlier. The Object has the attributes after the read.
-func (t *Tree) Read(ctx context.Context, who nfs3.Credentials, id nfswrite.ID, offset uint64, p []byte) (nfs3.Object, nfswrite.ReadResult, error) {
+func (t *Tree) Read(ctx context.Context, who nfsd.Credentials, id nfswrite.ID, offset uint64, p []byte) (nfsd.Object, nfswrite.ReadResult, error) {
 	k, err := t.recall(id)
 	if err == nil {
 		err = needRegular(k.Object)
@@ -140,7 +141,7 @@ func (t *Tree) Read(ctx context.Context, who nfs3.Credentials, id nfswrite.ID, o
 		err = nfs3.StatusAccess
 	}
 	if err != nil {
-		return nfs3.Object{}, nfswrite.ReadResult{}, err
+		return nfsd.Object{}, nfswrite.ReadResult{}, err
 	}
 	res, err := t.volume.File(k.ID).Read(ctx, offset, p)
 	k.Attr = res.Attr
@@ -148,7 +149,7 @@ func (t *Tree) Read(ctx context.Context, who nfs3.Credentials, id nfswrite.ID, o
 }
 
 // Lookup returns the file that has name in dir. The parent of the root is the root.
-func (t *Tree) Lookup(ctx context.Context, who nfs3.Credentials, dir nfswrite.ID, name string) (nfs3.Object, error) {
+func (t *Tree) Lookup(ctx context.Context, who nfsd.Credentials, dir nfswrite.ID, name string) (nfsd.Object, error) {
 	t.locks.paths.RLock()
 	defer t.locks.paths.RUnlock()
 	defer t.locks.hold(nameKey(dir, name))()
@@ -157,11 +158,11 @@ func (t *Tree) Lookup(ctx context.Context, who nfs3.Credentials, dir nfswrite.ID
 		err = checkName(name)
 	}
 	if err != nil {
-		return nfs3.Object{}, err
+		return nfsd.Object{}, err
 	}
 	n, err := t.child(parent, name)
 	if err != nil {
-		return nfs3.Object{}, err
+		return nfsd.Object{}, err
 	}
 	return t.adopt(ctx, n)
 }

@@ -1,3 +1,4 @@
+// Package wire holds the steps and the statuses that packages nfs3 and nfs4 share.
 package wire
 
 import (
@@ -5,13 +6,14 @@ import (
 	"fmt"
 
 	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // Gate is what a handler does before a call reaches the Volume.
 type Gate struct {
 	Volume    *nfswrite.Volume
-	Resolve   func(ctx context.Context, handle []byte) (Object, error)
-	Authorize func(ctx context.Context, r Request) error
+	Resolve   func(ctx context.Context, handle []byte) (nfsd.Object, error)
+	Authorize func(ctx context.Context, r nfsd.Request) error
 	MaxHandle int
 }
 
@@ -36,7 +38,7 @@ func CheckHandle(handle []byte, limit int) error {
 
 // Admit sets r.Object to what handle names, and returns nil if that is a regular
 // file and r is allowed. found reports whether r.Object is set.
-func (g *Gate) Admit(ctx context.Context, handle []byte, r *Request) (found bool, err error) {
+func (g *Gate) Admit(ctx context.Context, handle []byte, r *nfsd.Request) (found bool, err error) {
 	if err = CheckHandle(handle, g.MaxHandle); err != nil {
 		return false, err
 	}
@@ -44,9 +46,9 @@ func (g *Gate) Admit(ctx context.Context, handle []byte, r *Request) (found bool
 		return false, err
 	}
 	switch {
-	case r.Object.Type == Directory:
+	case r.Object.Type == nfsd.TypeDirectory:
 		err = nfswrite.ErrIsDir
-	case r.Object.Type != Regular:
+	case r.Object.Type != nfsd.TypeRegular:
 		err = nfswrite.ErrNotRegular
 	case g.Authorize != nil:
 		err = g.Authorize(ctx, *r)
@@ -55,26 +57,16 @@ func (g *Gate) Admit(ctx context.Context, handle []byte, r *Request) (found bool
 }
 
 // Attr returns the size and times of o: the Volume's for a regular file.
-func (g *Gate) Attr(ctx context.Context, o Object) (nfswrite.Attr, error) {
-	if o.Type != Regular {
+func (g *Gate) Attr(ctx context.Context, o nfsd.Object) (nfswrite.Attr, error) {
+	if o.Type != nfsd.TypeRegular {
 		return o.Attr, nil
 	}
 	return g.Volume.File(o.ID).Attr(ctx)
 }
 
-// Limits is what a server advertises about writes.
-type Limits struct {
-	// MaxWrite is wtmax and wtpref, or NFSv4's maxwrite.
-	MaxWrite uint32
-	// WriteMultiple is wtmult.
-	WriteMultiple uint32
-	// MaxFileSize is maxfilesize.
-	MaxFileSize uint64
-}
-
 // Limits returns the Volume's limits.
-func (g *Gate) Limits() Limits {
+func (g *Gate) Limits() nfsd.Limits {
 	const page = 4096
 	opts := g.Volume.Options()
-	return Limits{MaxWrite: opts.MaxWrite, WriteMultiple: min(page, opts.MaxWrite), MaxFileSize: opts.MaxFileSize}
+	return nfsd.Limits{MaxWrite: opts.MaxWrite, WriteMultiple: min(page, opts.MaxWrite), MaxFileSize: opts.MaxFileSize}
 }

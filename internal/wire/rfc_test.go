@@ -27,6 +27,7 @@ import (
 	"github.com/nfswrite/nfswrite/internal/wire/wiretest"
 	"github.com/nfswrite/nfswrite/nfs3"
 	"github.com/nfswrite/nfswrite/nfs4"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -42,7 +43,7 @@ type server struct {
 }
 
 func (s *server) file(handle string) nfswrite.Store {
-	who := wire.Credentials{Flavor: wire.AuthSys, UID: s.uid}
+	who := nfsd.Credentials{Flavor: nfsd.AuthSys, UID: s.uid}
 	serve, commitNumber := s.serve3(who), uint32(nfs3.ProcCommit)
 	if s.version == 4 {
 		serve, commitNumber = s.serve4(nfs4.Compound{Credentials: who, Handle: []byte(handle)}), nfs4.OpCommit
@@ -63,8 +64,8 @@ func (s *server) file(handle string) nfswrite.Store {
 
 type serveFunc func(ctx context.Context, commit bool, args []byte) ([]byte, error)
 
-func (s *server) serve3(who wire.Credentials) serveFunc {
-	h, err := nfs3.NewHandler(s.Volume, nfs3.Options{Resolve: s.Resolve, Authorize: nfs3.AuthorizeByMode})
+func (s *server) serve3(who nfsd.Credentials) serveFunc {
+	h, err := nfs3.NewHandler(s.Volume, nfs3.Options{Resolve: s.Resolve, Authorize: nfsd.AuthorizeByMode})
 	require.NoError(s.t, err)
 	return func(ctx context.Context, commit bool, args []byte) ([]byte, error) {
 		if commit {
@@ -78,7 +79,7 @@ func (s *server) serve4(c nfs4.Compound) serveFunc {
 	state, err := nfs4.NewState(nfs4.StateOptions{})
 	require.NoError(s.t, err)
 	state.EndGrace()
-	h, err := nfs4.NewHandler(s.Volume, nfs4.Options{Resolve: s.Resolve, Authorize: nfs4.AuthorizeByMode, State: state})
+	h, err := nfs4.NewHandler(s.Volume, nfs4.Options{Resolve: s.Resolve, Authorize: nfsd.AuthorizeByMode, State: state})
 	require.NoError(s.t, err)
 	return func(ctx context.Context, commit bool, args []byte) (reply []byte, _ error) {
 		if commit {

@@ -9,6 +9,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/nfswrite/nfswrite/backend/file"
 	"github.com/nfswrite/nfswrite/gonfs"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
 )
@@ -23,7 +24,7 @@ func main() {
 	path, err := os.MkdirTemp("", "export")
 	check(err)
 	defer os.RemoveAll(path)
-	handler, err := tree.OpenDir(path)
+	handler, err := tree.OpenDir(path, file.Options{})
 	check(err)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	check(err)

@@ -22,6 +22,7 @@ import (
 
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // descriptorsVariable makes the test binary the server, with that many descriptors.
@@ -153,7 +154,7 @@ func opaque(b []byte) []byte {
 }
 
 func (c *connection) call(program, proc uint32, args ...[]byte) ([]byte, error) {
-	record := append(words(1, 0, 2, program, 3, proc, nfs3.AuthSys, 20, 0, 0, c.uid, c.uid, 0, 0, 0), bytes.Join(args, nil)...)
+	record := append(words(1, 0, 2, program, 3, proc, nfsd.AuthSys, 20, 0, 0, c.uid, c.uid, 0, 0, 0), bytes.Join(args, nil)...)
 	if _, err := c.Write(append(words(1<<31|uint32(len(record))), record...)); err != nil {
 		return nil, err
 	}

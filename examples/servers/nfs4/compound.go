@@ -13,6 +13,7 @@ import (
 
 	"github.com/nfswrite/nfswrite/nfs3"
 	"github.com/nfswrite/nfswrite/nfs4"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 const (
@@ -30,9 +31,9 @@ const (
 type compound struct {
 	*server
 	ctx context.Context
-	who nfs4.Credentials
+	who nfsd.Credentials
 	// current and saved are the filehandles. A handle is an ID, which is empty for none.
-	current, saved nfs4.Object
+	current, saved nfsd.Object
 
 	args  []byte // not yet decoded
 	reply encoder

@@ -6,6 +6,7 @@ import (
 	"github.com/buildbarn/go-xdr/pkg/protocols/nfsv4"
 
 	"github.com/nfswrite/nfswrite/nfs4"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 func (c *compound) write() error  { return c.passTo(c.writes.AppendWrite) }
@@ -61,11 +62,11 @@ func (c *compound) holdResize(stateid nfsv4.Stateid4, size uint64) (nfs4.Hold, e
 	return c.state.BeginIO(c.ctx, nfs4.IO{File: c.current.ID, Stateid: nfs4.Stateid(stateid), Offset: from, Length: to - from})
 }
 
-func needRegular(o nfs4.Object) error {
+func needRegular(o nfsd.Object) error {
 	switch o.Type {
-	case nfs4.TypeRegular:
+	case nfsd.TypeRegular:
 		return nil
-	case nfs4.TypeDirectory:
+	case nfsd.TypeDirectory:
 		return nfs4.StatusIsDir
 	}
 	return nfs4.StatusInval

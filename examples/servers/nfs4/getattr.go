@@ -8,6 +8,7 @@ import (
 	gonfs "github.com/willscott/go-nfs"
 
 	"github.com/nfswrite/nfswrite/nfs4"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // attrSet is a bitmap4. NFSv4.0 has fewer than 64 attributes.
@@ -64,7 +65,7 @@ func (c *compound) getAttr(args *nfsv4.Getattr4args) error {
 }
 
 // encodeAttrs leaves out the wanted attributes that are not supported.
-func (c *compound) encodeAttrs(o nfs4.Object, wanted attrSet) (nfsv4.Fattr4, error) {
+func (c *compound) encodeAttrs(o nfsd.Object, wanted attrSet) (nfsv4.Fattr4, error) {
 	var space gonfs.FSStat
 	if wanted&spaceAttrs != 0 {
 		if err := c.Handler().FSStat(c.ctx, nil, &space); err != nil {
@@ -83,12 +84,12 @@ func (c *compound) encodeAttrs(o nfs4.Object, wanted attrSet) (nfsv4.Fattr4, err
 // supportedAttrs is those that can be set, and those that encodeAttr knows.
 func (c *compound) supportedAttrs() attrSet {
 	const itself = 1 << nfsv4.FATTR4_SUPPORTED_ATTRS
-	others, _ := c.encodeAttrs(nfs4.Object{}, ^(itself | spaceAttrs))
+	others, _ := c.encodeAttrs(nfsd.Object{}, ^(itself | spaceAttrs))
 	return itself | spaceAttrs | writeOnlyAttrs | attrSetOf(others.Attrmask)
 }
 
 // encodeAttr appends one attribute of RFC 7530 §5, or returns false.
-func (c *compound) encodeAttr(e *encoder, attr int, o *nfs4.Object, space *gonfs.FSStat) bool {
+func (c *compound) encodeAttr(e *encoder, attr int, o *nfsd.Object, space *gonfs.FSStat) bool {
 	switch attr {
 	case nfsv4.FATTR4_SUPPORTED_ATTRS:
 		_, _ = nfsv4.WriteBitmap4(e, c.supportedAttrs().bitmap())

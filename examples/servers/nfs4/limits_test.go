@@ -18,6 +18,7 @@ import (
 
 	"github.com/nfswrite/nfswrite/examples/servers/internal/export"
 	"github.com/nfswrite/nfswrite/nfs4"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 func TestOtherProgramsVersionsAndProceduresAreRefused(t *testing.T) {
@@ -104,7 +105,7 @@ func TestARecordPastTheLimitIsRefusedAtItsMark(t *testing.T) {
 func (r *rig) holdCommits() *atomic.Int64 {
 	s, waiting := r.transport.server, new(atomic.Int64)
 	var err error
-	s.writes, err = nfs4.NewHandler(s.Volume(), nfs4.Options{State: s.state, Resolve: s.Resolve, Authorize: func(ctx context.Context, req nfs4.Request) error {
+	s.writes, err = nfs4.NewHandler(s.Volume(), nfs4.Options{State: s.state, Resolve: s.Resolve, Authorize: func(ctx context.Context, req nfsd.Request) error {
 		if req.Commit {
 			waiting.Add(1)
 			<-ctx.Done()

@@ -7,13 +7,14 @@ import (
 
 	"github.com/nfswrite/nfswrite/gonfs/tree"
 	"github.com/nfswrite/nfswrite/nfs4"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // The export checks permissions, keeps the Volume in step with the names, and makes
 // each change durable before it returns.
 
 func (c *compound) lookup(args *nfsv4.Lookup4args) (err error) {
-	if c.current.Type == nfs4.TypeSymlink {
+	if c.current.Type == nfsd.TypeSymlink {
 		return nfs4.StatusSymlink
 	}
 	if err = checkName(c.current, args.Objname); err == nil {
@@ -30,7 +31,7 @@ func (c *compound) create(args *nfsv4.Create4args) error {
 	if err != nil {
 		return err
 	}
-	spec := tree.NewFile{Type: nfs4.FileType(args.Objtype.GetType()), Attr: change}
+	spec := tree.NewFile{Type: nfsd.FileType(args.Objtype.GetType()), Attr: change}
 	switch object := args.Objtype.(type) {
 	case *nfsv4.Createtype4_NF4LNK:
 		spec.Target = string(object.Linkdata)
@@ -41,7 +42,7 @@ func (c *compound) create(args *nfsv4.Create4args) error {
 	case *nfsv4.Createtype4_default: // OPEN makes regular files
 		return nfs4.Status(nfsv4.NFS4ERR_BADTYPE)
 	}
-	if change.Size != nil || spec.Type == nfs4.TypeSymlink && spec.Target == "" {
+	if change.Size != nil || spec.Type == nfsd.TypeSymlink && spec.Target == "" {
 		return nfs4.StatusInval
 	}
 	changeInfo := c.watch(c.current)
@@ -58,7 +59,7 @@ func (c *compound) remove(args *nfsv4.Remove4args) error {
 	// If the look-up fails, Remove says why.
 	victim, _ := c.Lookup(c.ctx, c.who, c.current.ID, args.Target)
 	remove, changeInfo := c.Remove, c.watch(c.current)
-	if victim.Type == nfs4.TypeDirectory {
+	if victim.Type == nfsd.TypeDirectory {
 		remove = c.RemoveDir
 	}
 	if err := remove(c.ctx, c.who, c.current.ID, args.Target); err != nil {
@@ -95,7 +96,7 @@ func (c *compound) rename(args *nfsv4.Rename4args) error {
 }
 
 func (c *compound) readLink() error {
-	if c.current.Type != nfs4.TypeSymlink {
+	if c.current.Type != nfsd.TypeSymlink {
 		return nfs4.StatusInval
 	}
 	files, path, err := c.Handler().FromHandle([]byte(c.current.ID))
@@ -110,8 +111,8 @@ func (c *compound) readLink() error {
 }
 
 // forgetIfGone frees the opens and locks of a file that has lost its last name.
-func (c *compound) forgetIfGone(o nfs4.Object) {
-	if o.Type != nfs4.TypeRegular {
+func (c *compound) forgetIfGone(o nfsd.Object) {
+	if o.Type != nfsd.TypeRegular {
 		return
 	}
 	if _, err := c.Stat(c.ctx, o.ID); statusOf(err) == nfs4.StatusStale {
@@ -121,7 +122,7 @@ func (c *compound) forgetIfGone(o nfs4.Object) {
 
 // watch notes a directory's change attribute, and its result does so again. The
 // pair is not atomic, so a client takes it only as a reason to look afresh.
-func (c *compound) watch(dir nfs4.Object) func() nfsv4.ChangeInfo4 {
+func (c *compound) watch(dir nfsd.Object) func() nfsv4.ChangeInfo4 {
 	before, _ := c.Stat(c.ctx, dir.ID)
 	return func() nfsv4.ChangeInfo4 {
 		after, _ := c.Stat(c.ctx, dir.ID)
@@ -130,9 +131,9 @@ func (c *compound) watch(dir nfs4.Object) func() nfsv4.ChangeInfo4 {
 }
 
 // checkName admits only what can be one entry of dir (RFC 7530 §12.7).
-func checkName(dir nfs4.Object, name string) error {
+func checkName(dir nfsd.Object, name string) error {
 	switch {
-	case dir.Type != nfs4.TypeDirectory:
+	case dir.Type != nfsd.TypeDirectory:
 		return nfs4.StatusNotDir
 	case name == "":
 		return nfs4.StatusInval

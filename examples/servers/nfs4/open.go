@@ -5,11 +5,12 @@ import (
 
 	"github.com/nfswrite/nfswrite/gonfs/tree"
 	"github.com/nfswrite/nfswrite/nfs4"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // opened is what an OPEN found or made. The State keeps it for a retransmission.
 type opened struct {
-	file     nfs4.Object
+	file     nfsd.Object
 	dir      nfsv4.ChangeInfo4
 	attrsSet attrSet
 
@@ -76,7 +77,7 @@ func (c *compound) findTarget(args *nfsv4.Open4args) (o opened, err error) {
 
 // createFile has the three create modes (RFC 7530 §16.16.5).
 func (c *compound) createFile(name string, how nfsv4.Createhow4) (o opened, err error) {
-	spec := tree.NewFile{Type: nfs4.TypeRegular}
+	spec := tree.NewFile{Type: nfsd.TypeRegular}
 	switch how := how.(type) {
 	case *nfsv4.Createhow4_UNCHECKED4:
 		spec.Attr, o.attrsSet, err = c.decodeChange(how.Createattrs)
@@ -103,7 +104,7 @@ func (c *compound) createFile(name string, how nfsv4.Createhow4) (o opened, err 
 		o.attrsSet = 1 << nfsv4.FATTR4_SIZE
 	}
 	if statusOf(err) == nfs4.StatusExist { // this syncs it, in case its creator died first
-		o.file, err = c.Create(c.ctx, c.who, c.current.ID, name, tree.NewFile{Type: nfs4.TypeRegular, Unchecked: true})
+		o.file, err = c.Create(c.ctx, c.who, c.current.ID, name, tree.NewFile{Type: nfsd.TypeRegular, Unchecked: true})
 	}
 	switch statusOf(err) {
 	case nfs4.StatusExist, nfs4.StatusAccess, nfs4.StatusROFS: // another type, or a directory that takes no new name
@@ -118,13 +119,13 @@ func (c *compound) createFile(name string, how nfsv4.Createhow4) (o opened, err 
 func (c *compound) checkOpen(o opened, open nfs4.OpenArgs) error {
 	reads, writes := open.Access&nfs4.ShareRead != 0, open.Access&nfs4.ShareWrite != 0
 	switch {
-	case o.file.Type == nfs4.TypeDirectory:
+	case o.file.Type == nfsd.TypeDirectory:
 		return nfs4.StatusIsDir
-	case o.file.Type != nfs4.TypeRegular:
+	case o.file.Type != nfsd.TypeRegular:
 		return nfs4.StatusSymlink // for special files too (RFC 7530 §16.16.6)
 	case o.truncate && !writes:
 		return nfs4.StatusInval
-	case open.Reclaim && c.who.Flavor == nfs4.AuthSys && c.who.UID == o.file.UID:
+	case open.Reclaim && c.who.Flavor == nfsd.AuthSys && c.who.UID == o.file.UID:
 		return nil // it may have created the file read-only
 	}
 	const toRead = nfsv4.ACCESS4_READ | nfsv4.ACCESS4_EXECUTE

@@ -18,6 +18,7 @@ import (
 
 	"github.com/nfswrite/nfswrite/examples/servers/internal/export"
 	"github.com/nfswrite/nfswrite/nfs4"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // user can own files whether or not the test runs as root.
@@ -112,7 +113,7 @@ func words(values ...uint32) (e encoder) {
 func framed(record []byte) []byte { return append(words(lastFragment|uint32(len(record))), record...) }
 
 func (r *rig) record(program, version, proc uint32, args []byte) []byte {
-	return append(words(1, 0, 2, program, version, proc, nfs4.AuthSys, 20, 0, 0, r.uid, r.uid, 0, 0, 0), args...)
+	return append(words(1, 0, 2, program, version, proc, nfsd.AuthSys, 20, 0, 0, r.uid, r.uid, 0, 0, 0), args...)
 }
 
 func (r *rig) compound(ops ...nfsv4.NfsArgop4) []byte {

@@ -10,6 +10,7 @@ import (
 	"github.com/buildbarn/go-xdr/pkg/rpcserver"
 
 	"github.com/nfswrite/nfswrite/nfs4"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 const (
@@ -36,7 +37,7 @@ func (s *server) answer(ctx context.Context, record []byte, replies io.Writer) e
 // Authenticate takes AUTH_SYS at its word, and AUTH_NONE for nobody.
 func (c *compound) Authenticate(ctx context.Context, cred, _ *rpcv2.OpaqueAuth) (context.Context, rpcv2.OpaqueAuth, rpcv2.AuthStat) {
 	var err error
-	if c.who, err = nfs4.ParseCredentials(uint32(cred.Flavor), cred.Body); err != nil {
+	if c.who, err = nfsd.ParseCredentials(uint32(cred.Flavor), cred.Body); err != nil {
 		return ctx, rpcv2.OpaqueAuth{}, rpcv2.AUTH_BADCRED
 	}
 	return ctx, rpcv2.OpaqueAuth{}, rpcv2.AUTH_OK

@@ -6,6 +6,7 @@ import (
 
 	"github.com/nfswrite/nfswrite/examples/servers/internal/export"
 	"github.com/nfswrite/nfswrite/nfs4"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // lease is also the grace period, for which a restart holds up I/O. So it is
@@ -28,7 +29,7 @@ func newServer(e *export.Export) (*server, error) {
 	writes, err := nfs4.NewHandler(e.Volume(), nfs4.Options{
 		State:   state,
 		Resolve: e.Resolve,
-		Authorize: func(ctx context.Context, r nfs4.Request) error {
+		Authorize: func(ctx context.Context, r nfsd.Request) error {
 			// The export clears the set-id bits when it allows a write of some bytes.
 			// That must wait until the stateid has been checked.
 			empty := r

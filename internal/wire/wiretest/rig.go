@@ -9,7 +9,7 @@ import (
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/backend"
 	"github.com/nfswrite/nfswrite/backend/mem"
-	"github.com/nfswrite/nfswrite/internal/wire"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // Rig is a Volume in memory with the regular files "a" and "b", and the objects
@@ -17,7 +17,7 @@ import (
 type Rig struct {
 	Volume  *nfswrite.Volume
 	Disk    *mem.Backend
-	Objects map[string]wire.Object
+	Objects map[string]nfsd.Object
 	// OnWrite and OnSync, if set, run before the backend's call and may fail it.
 	OnWrite, OnSync func(nfswrite.ID) error
 
@@ -35,15 +35,15 @@ func Must(t testing.TB, err error) {
 // New returns a Rig that is closed with the test. A capacity of zero is no limit.
 func New(t testing.TB, opts nfswrite.Options, capacity uint64) *Rig {
 	t.Helper()
-	r := &Rig{Disk: mem.New(mem.Options{Capacity: capacity}), t: t, Objects: map[string]wire.Object{
-		"dir":  {Type: wire.Directory, Attr: nfswrite.Attr{Size: 512, Mtime: time.Unix(77, 0)}},
-		"link": {Type: wire.Symlink},
-		"fifo": {Type: wire.FIFO},
+	r := &Rig{Disk: mem.New(mem.Options{Capacity: capacity}), t: t, Objects: map[string]nfsd.Object{
+		"dir":  {Type: nfsd.TypeDirectory, Attr: nfswrite.Attr{Size: 512, Mtime: time.Unix(77, 0)}},
+		"link": {Type: nfsd.TypeSymlink},
+		"fifo": {Type: nfsd.TypeFIFO},
 	}}
 	for i, id := range []nfswrite.ID{"a", "b"} {
 		Must(t, r.Disk.Create(t.Context(), id))
-		r.Objects[string(id)] = wire.Object{
-			ID: id, Type: wire.Regular, Mode: 0o444, Nlink: 2, UID: 1000, GID: 100, FSID: 7, FileID: uint64(i + 10),
+		r.Objects[string(id)] = nfsd.Object{
+			ID: id, Type: nfsd.TypeRegular, Mode: 0o444, Nlink: 2, UID: 1000, GID: 100, FSID: 7, FileID: uint64(i + 10),
 		}
 	}
 	var err error
@@ -55,7 +55,7 @@ func New(t testing.TB, opts nfswrite.Options, capacity uint64) *Rig {
 }
 
 // Resolve is a handler's Options.Resolve.
-func (r *Rig) Resolve(_ context.Context, handle []byte) (wire.Object, error) {
+func (r *Rig) Resolve(_ context.Context, handle []byte) (nfsd.Object, error) {
 	o, ok := r.Objects[string(handle)]
 	if !ok {
 		return o, nfswrite.ErrStale

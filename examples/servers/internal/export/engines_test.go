@@ -16,7 +16,7 @@ import (
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/backend/pebble"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
-	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 func openEngine(t *testing.T, dir, backend string) (*Export, error) {
@@ -27,13 +27,13 @@ func TestPebbleKeepsTheDataAcrossARestart(t *testing.T) {
 	ctx, dir, backend := t.Context(), t.TempDir(), "pebble:"+t.TempDir()
 	e, err := openEngine(t, dir, backend)
 	require.NoError(t, err)
-	f, err := e.Create(ctx, nfs3.Credentials{Flavor: nfs3.AuthSys}, e.Root, "f", tree.NewFile{Type: nfs3.TypeRegular})
+	f, err := e.Create(ctx, nfsd.Credentials{Flavor: nfsd.AuthSys}, e.Root, "f", tree.NewFile{Type: nfsd.TypeRegular})
 	require.NoError(t, err)
 	_, err = e.Volume().File(f.ID).Write(ctx, 0, []byte("hello"), nfswrite.Unstable)
 	require.NoError(t, err)
 
 	_, err = openEngine(t, t.TempDir(), backend)
-	require.ErrorIs(t, err, pebble.ErrLocked)
+	require.ErrorIs(t, err, pebble.ErrInUse)
 	require.ErrorContains(t, err, "another server has it open")
 	require.NoError(t, e.Close(ctx))
 

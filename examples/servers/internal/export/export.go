@@ -18,6 +18,7 @@ import (
 
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/backend"
+	"github.com/nfswrite/nfswrite/backend/file"
 	"github.com/nfswrite/nfswrite/backend/writeback"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
 )
@@ -53,7 +54,7 @@ func Open(ctx context.Context, c Config, logger *slog.Logger) (_ *Export, err er
 	if err := makeDir(c.Dir); err != nil {
 		return nil, err
 	}
-	dir, err := tree.OpenDir(c.Dir)
+	dir, err := tree.OpenDir(c.Dir, file.Options{})
 	if err != nil {
 		return nil, err
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/backend/mem"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
-	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 type closerFunc func() error
@@ -35,8 +35,8 @@ func TestAnEngineHoldsTheDataAndTheDirectoryItsName(t *testing.T) {
 	e, err := Open(ctx, config, slog.New(slog.DiscardHandler))
 	require.NoError(t, err)
 
-	root := nfs3.Credentials{Flavor: nfs3.AuthSys}
-	f, err := e.Create(ctx, root, e.Root, "f", tree.NewFile{Type: nfs3.TypeRegular})
+	root := nfsd.Credentials{Flavor: nfsd.AuthSys}
+	f, err := e.Create(ctx, root, e.Root, "f", tree.NewFile{Type: nfsd.TypeRegular})
 	require.NoError(t, err)
 	_, err = e.Volume().File(f.ID).Write(ctx, 0, []byte("hello"), nfswrite.FileSync)
 	require.NoError(t, err)

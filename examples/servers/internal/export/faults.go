@@ -3,12 +3,12 @@ package export
 import (
 	"context"
 
-	"github.com/nfswrite/nfswrite/nfs3"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // InjectFaults carries out -lose, and logs the short writes of -wtmax. A server
 // calls it for each WRITE and COMMIT that Authorize has allowed.
-func (e *Export) InjectFaults(ctx context.Context, r nfs3.Request) error {
+func (e *Export) InjectFaults(ctx context.Context, r nfsd.Request) error {
 	if !r.Commit {
 		if r.Count > e.shortAbove {
 			e.Logger.Warn("fault: short write", "offset", r.Offset, "sent", r.Count, "taken", e.shortAbove)
@@ -31,7 +31,7 @@ func (e *Export) InjectFaults(ctx context.Context, r nfs3.Request) error {
 }
 
 // hasWork reports whether a COMMIT has something to flush.
-func (e *Export) hasWork(r nfs3.Request) bool {
+func (e *Export) hasWork(r nfsd.Request) bool {
 	for _, extent := range e.Volume().File(r.Object.ID).Uncommitted() {
 		if extent.End > r.Offset && (r.Count == 0 || max(extent.Start, r.Offset)-r.Offset < r.Count) {
 			return true

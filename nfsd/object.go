@@ -1,6 +1,6 @@
-// Package wire holds what NFSv3 and NFSv4 agree on: the caller's view of a file,
-// credentials, the statuses that they share, and the steps before a WRITE or COMMIT.
-package wire
+// Package nfsd is what a server tells the handlers of packages nfs3 and nfs4, in
+// terms that both versions share: what a handle names, and who asks.
+package nfsd
 
 import "github.com/nfswrite/nfswrite"
 
@@ -9,13 +9,13 @@ type FileType uint32
 
 // The types of file.
 const (
-	Regular FileType = iota + 1
-	Directory
-	BlockDevice
-	CharDevice
-	Symlink
-	Socket
-	FIFO
+	TypeRegular FileType = iota + 1
+	TypeDirectory
+	TypeBlockDevice
+	TypeCharDevice
+	TypeSymlink
+	TypeSocket
+	TypeFIFO
 )
 
 // Object is what a handle names, with the attributes that the server owns.
@@ -35,4 +35,14 @@ type Object struct {
 	// Attr is the size and times of anything but a regular file. Those of a
 	// regular file come from the Volume.
 	Attr nfswrite.Attr
+}
+
+// Limits is what a server advertises about writes.
+type Limits struct {
+	// MaxWrite is wtmax and wtpref, or NFSv4's maxwrite.
+	MaxWrite uint32
+	// WriteMultiple is wtmult.
+	WriteMultiple uint32
+	// MaxFileSize is maxfilesize.
+	MaxFileSize uint64
 }

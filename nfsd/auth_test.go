@@ -1,4 +1,4 @@
-package wire_test
+package nfsd_test
 
 import (
 	"errors"
@@ -8,9 +8,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/nfswrite/nfswrite/internal/wire"
 	"github.com/nfswrite/nfswrite/internal/wire/wiretest"
 	"github.com/nfswrite/nfswrite/internal/xdr"
+	"github.com/nfswrite/nfswrite/nfsd"
 )
 
 // A stamp, the machine "pc", uid 1000 and gid 100, before the groups.
@@ -18,41 +18,41 @@ const authSysStart = "00000001 00000002 70630000 000003e8 00000064 "
 
 func TestCredentialsAreParsedWithinTheirLimits(t *testing.T) {
 	body := wiretest.Hex(t, authSysStart+"00000002 00000004 00000018")
-	who, err := wire.ParseCredentials(wire.AuthSys, body)
+	who, err := nfsd.ParseCredentials(nfsd.AuthSys, body)
 	require.NoError(t, err)
-	assert.Equal(t, wire.Credentials{Flavor: wire.AuthSys, UID: 1000, GID: 100, Groups: []uint32{4, 24}}, who)
+	assert.Equal(t, nfsd.Credentials{Flavor: nfsd.AuthSys, UID: 1000, GID: 100, Groups: []uint32{4, 24}}, who)
 
 	for n := range body {
-		_, err = wire.ParseCredentials(wire.AuthSys, body[:n])
+		_, err = nfsd.ParseCredentials(nfsd.AuthSys, body[:n])
 		require.ErrorIs(t, err, xdr.ErrMalformed)
 	}
-	_, err = wire.ParseCredentials(wire.AuthSys, wiretest.Hex(t, authSysStart+strings.Repeat("00000011", 18)))
+	_, err = nfsd.ParseCredentials(nfsd.AuthSys, wiretest.Hex(t, authSysStart+strings.Repeat("00000011", 18)))
 	require.ErrorContains(t, err, "17 is above the limit of 16")
-	_, err = wire.ParseCredentials(6, body)
+	_, err = nfsd.ParseCredentials(6, body)
 	require.ErrorIs(t, err, errors.ErrUnsupported)
-	who, err = wire.ParseCredentials(wire.AuthNone, nil)
+	who, err = nfsd.ParseCredentials(nfsd.AuthNone, nil)
 	require.NoError(t, err)
 	assert.EqualValues(t, 65534, who.UID)
 }
 
 func TestModeDecidesByTheCallersClass(t *testing.T) {
-	sys := func(uid, gid uint32, groups ...uint32) wire.Credentials {
-		return wire.Credentials{Flavor: wire.AuthSys, UID: uid, GID: gid, Groups: groups}
+	sys := func(uid, gid uint32, groups ...uint32) nfsd.Credentials {
+		return nfsd.Credentials{Flavor: nfsd.AuthSys, UID: uid, GID: gid, Groups: groups}
 	}
 	for i, c := range []struct {
-		who     wire.Credentials
+		who     nfsd.Credentials
 		mode    uint32
 		allowed bool
 	}{
 		{sys(0, 0), 0, true}, {sys(1, 1), 0, true},
 		{sys(2, 5), 0o020, true}, {sys(2, 2, 5), 0o020, true}, {sys(2, 5), 0o757, false},
 		{sys(2, 2), 0o002, true}, {sys(2, 2), 0o775, false},
-		{wire.Credentials{}, 0o775, false}, {wire.Credentials{}, 0o002, true},
+		{nfsd.Credentials{}, 0o775, false}, {nfsd.Credentials{}, 0o002, true},
 	} {
-		r := wire.Request{Credentials: c.who, Object: wire.Object{UID: 1, GID: 5, Mode: c.mode}}
-		assert.Equal(t, c.allowed, wire.AuthorizeByMode(t.Context(), r) == nil, "case %d", i)
+		r := nfsd.Request{Credentials: c.who, Object: nfsd.Object{UID: 1, GID: 5, Mode: c.mode}}
+		assert.Equal(t, c.allowed, nfsd.AuthorizeByMode(t.Context(), r) == nil, "case %d", i)
 		r.Commit = true
-		require.NoError(t, wire.AuthorizeByMode(t.Context(), r))
+		require.NoError(t, nfsd.AuthorizeByMode(t.Context(), r))
 	}
 }
 
@@ -60,7 +60,7 @@ func FuzzCredentials(f *testing.F) {
 	f.Add(wiretest.Hex(f, authSysStart+"00000001 00000004"))
 	f.Add(wiretest.Hex(f, authSysStart+"ffffffff"))
 	f.Fuzz(func(t *testing.T, body []byte) {
-		who, err := wire.ParseCredentials(wire.AuthSys, body)
+		who, err := nfsd.ParseCredentials(nfsd.AuthSys, body)
 		if err != nil {
 			require.ErrorIs(t, err, xdr.ErrMalformed)
 			require.Zero(t, who)

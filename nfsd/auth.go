@@ -1,4 +1,4 @@
-package wire
+package nfsd
 
 import (
 	"context"
@@ -34,6 +34,9 @@ type Credentials struct {
 }
 
 // ParseCredentials decodes the body of an opaque_auth (RFC 5531 §8.2, appendix A).
+// AUTH_NONE is user and group 65534. AUTH_SYS is the client's word, and not
+// authentication. The error is errors.ErrUnsupported for another flavor, or else
+// matches ErrMalformed of packages nfs3 and nfs4.
 func ParseCredentials(flavor uint32, body []byte) (Credentials, error) {
 	switch flavor {
 	case AuthNone:
@@ -70,7 +73,10 @@ type Request struct {
 	Offset, Count uint64
 }
 
-// AuthorizeByMode admits root, the owner, and whoever the mode lets write.
+// AuthorizeByMode is a handler's Options.Authorize with the usual rule. Root may
+// write, and so may the owner whatever the mode, as through a descriptor that it
+// opened earlier. Others need the write bit of their class, or get
+// fs.ErrPermission. Anyone may commit.
 func AuthorizeByMode(_ context.Context, r Request) error {
 	who, file := r.Credentials, r.Object
 	bit := uint32(0o002)
