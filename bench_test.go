@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
+	"strconv"
 	"sync"
 	"testing"
 	"time"
@@ -16,6 +17,7 @@ import (
 
 	"github.com/nfswrite/nfswrite"
 	"github.com/nfswrite/nfswrite/backend"
+	"github.com/nfswrite/nfswrite/backend/backendtest"
 	"github.com/nfswrite/nfswrite/backend/file"
 )
 
@@ -256,4 +258,47 @@ func BenchmarkScatteredExtents(b *testing.B) {
 	b.ReportMetric(many, "ns/write-1M")
 	b.ReportMetric(many/few, "x-growth")
 	b.ReportMetric(bytesEach, "B/extent")
+}
+
+// Writes to a backend that does nothing, with the table of open files full: while
+// Stats is called a hundred times a second, against while it is not.
+func BenchmarkStats(b *testing.B) {
+	const writes = 1 << 20
+	data := make([]byte, page)
+	withFullTable := func(polled bool) func(testing.TB) target {
+		return func(tb testing.TB) target {
+			vol, err := nfswrite.New(nothing{}, nfswrite.Options{MaxUncommittedBytes: 1 << 40})
+			require.NoError(tb, err)
+			var f nfswrite.File
+			for i := range vol.Options().MaxOpenFiles {
+				f = vol.File(nfswrite.ID(strconv.Itoa(i)))
+				require.NoError(tb, f.MetadataChanged(ctx))
+			}
+			polling, stop := context.WithCancel(ctx)
+			var poller sync.WaitGroup
+			poller.Go(func() {
+				for polled && backendtest.Delay(polling, 10*time.Millisecond) == nil {
+					vol.Stats()
+				}
+			})
+			return target{
+				write: func(offset uint64, data []byte, level nfswrite.Stable) error {
+					_, err := f.Write(ctx, offset, data, level)
+					return err
+				},
+				close: func() {
+					stop()
+					poller.Wait()
+					require.NoError(tb, vol.Close(ctx))
+				},
+			}
+		}
+	}
+	polled, alone := compare(b, withFullTable(true), withFullTable(false), func(t target) time.Duration {
+		began := time.Now()
+		fill(b, t, data, writes, page)
+		return time.Since(began)
+	})
+	b.ReportMetric(alone*1e9/writes, "ns/write")
+	b.ReportMetric(polled/alone, "x-time-when-polled")
 }

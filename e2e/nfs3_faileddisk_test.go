@@ -85,8 +85,16 @@ func (c *trustingClient) requireNoCommit() {
 	}
 }
 
-// requireRecovery commits and resends until nothing is held, and then cuts the power.
+// requireRecovery settles, and then cuts the power.
 func (c *trustingClient) requireRecovery() {
+	c.settle()
+	require.True(c, c.disk.HasFailed(), "no write reached the broken disk")
+	c.reboot()
+	c.requireContent(c.file, c.content)
+}
+
+// settle commits and resends until nothing is held.
+func (c *trustingClient) settle() {
 	for attempt := 0; len(c.held) > 0; attempt++ {
 		require.Less(c, attempt, 8, "the server does not recover on a healthy disk")
 		res, err := c.file.Commit(lab.Context(c), 0, 0)
@@ -102,9 +110,6 @@ func (c *trustingClient) requireRecovery() {
 			}
 		}
 	}
-	require.True(c, c.disk.HasFailed(), "no write reached the broken disk")
-	c.reboot()
-	c.requireContent(c.file, c.content)
 }
 
 func TestNFS3FailedFsyncIsNeverCommittedAndAResendSurvives(t *testing.T) {

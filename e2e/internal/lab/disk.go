@@ -123,6 +123,35 @@ func (d *Disk) CutPower() {
 	d.onRoot(func(fd int) error { return unix.IoctlSetPointerInt(fd, shutdown, noLogFlush) })
 }
 
+// In returns the disk for use in a subtest, which must not remount it.
+func (d *Disk) In(t testing.TB) *Disk {
+	return &Disk{Dir: d.Dir, t: t, backing: d.backing, device: d.device}
+}
+
+// AfterPowerCut mounts a copy of the device until the test ends, and returns where: the
+// disk as a power cut would leave it now. The disk itself runs on, and must be idle.
+func (d *Disk) AfterPowerCut() string {
+	t := d.t
+	t.Helper()
+	dir := TempDir(t)
+	copied := &Disk{Dir: filepath.Join(dir, "mnt"), t: t, backing: dir}
+	require.NoError(t, os.Mkdir(copied.Dir, 0o755))
+	Run(t, "cp", d.image(), copied.image())
+	t.Cleanup(copied.unmount)
+	copied.mount("-o", "loop", copied.image())
+	return copied.Dir
+}
+
+// Trim makes the free blocks count as never written, so that Break fails them again.
+func (d *Disk) Trim() {
+	d.t.Helper()
+	d.onRoot(func(fd int) error {
+		_ = unix.Syncfs(fd) // takes the report of an earlier Break
+		return unix.Syncfs(fd)
+	})
+	Run(d.t, "fstrim", d.Dir)
+}
+
 // onRoot passes the mount point to call, once it is sure that the descriptor is on
 // this disk: a shutdown stops whatever file system it is given.
 func (d *Disk) onRoot(call func(fd int) error) {

@@ -139,7 +139,7 @@ func (p *Process) Log() string {
 
 // Counter returns the number after "name:" in the server's /proc/PID/file.
 func (p *Process) Counter(file, name string) (int64, error) {
-	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/%s", p.cmd.Process.Pid, file))
+	text, err := os.ReadFile(p.proc(file))
 	if err != nil {
 		return 0, err
 	}

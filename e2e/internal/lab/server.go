@@ -31,6 +31,9 @@ func Start(t testing.TB, program Program, dir string) *Server {
 	return s
 }
 
+// In returns the server for use in a subtest.
+func (s *Server) In(t testing.TB) *Server { return &Server{Process: s.Process, t: t} }
+
 // Restart kills the server, if it runs, and starts it again on the same port.
 func (s *Server) Restart() {
 	s.t.Helper()

@@ -1,0 +1,197 @@
+//go:build linux
+
+package e2e_test
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/e2e/internal/lab"
+	"github.com/nfswrite/nfswrite/e2e/internal/powercut"
+	"github.com/nfswrite/nfswrite/e2e/internal/v3"
+)
+
+// One server process takes round after round of mixed work and faults. Without
+// NFSWRITE_SOAK=10m there are only two, too few to show a trend.
+func TestNFS3Soak(t *testing.T) {
+	length, err := time.ParseDuration(cmp.Or(os.Getenv("NFSWRITE_SOAK"), "0s"))
+	require.NoError(t, err, "NFSWRITE_SOAK")
+	onBothBackends(t, func(t *testing.T, backend string) {
+		t.Parallel()
+		program := lab.Example("nfs3", "-backend", backend, "-metrics", "127.0.0.1:0").WithDescriptors(1024)
+		s := &soak{rig: newRig(t, program, 256)}
+		var samples []usage
+		for began := time.Now(); len(samples) < 2 || time.Since(began) < length; {
+			seed := uint64(len(samples))
+			if !t.Run(fmt.Sprint("round", seed), func(t *testing.T) { s.round(t, seed) }) {
+				return
+			}
+			samples = append(samples, s.usage())
+		}
+		t.Logf("%d rounds, %d MiB called durable and found, %.0f verifier changes, %.0f failed syncs", len(samples),
+			s.durable/mebibyte, s.metric("nfswrite_verifier_changes_total"), s.metric("nfswrite_sync_failures_total"))
+		if length > 0 {
+			requireFlat(t, samples)
+		}
+	})
+}
+
+type soak struct {
+	rig
+	durable int
+}
+
+func (s *soak) round(t *testing.T, seed uint64) {
+	r := rig{T: t, disk: s.disk.In(t), server: s.server.In(t), root: s.root}
+	s.mixedWork(r, seed)
+	r.clear()
+	s.failingDisk(r, seed)
+	r.clear()
+}
+
+// mixedWork runs the power-cut workload beside small files, and drops its
+// connection with calls in flight.
+func (s *soak) mixedWork(r rig, seed uint64) {
+	ctx := lab.Context(r)
+	doomed, err := r.server.Mount(ctx)
+	require.NoError(r, err)
+	stores := make([]nfswrite.Store, powercut.Files)
+	for i := range stores {
+		stores[i] = v3.File{RPC: doomed.RPC, Handle: r.create(strconv.Itoa(i)).Handle}
+	}
+	var beside errgroup.Group
+	beside.Go(func() error { return scatterSmallFiles(ctx, r.root) })
+	record, err := powercut.Run(ctx, seed, stores, doomed.RPC.Close)
+	doomed.RPC.Close()
+	require.NoError(r, cmp.Or(beside.Wait(), err))
+
+	dir := r.afterPowerCut()
+	durable, err := record.Check(func(file int) ([]byte, error) { return os.ReadFile(filepath.Join(dir, strconv.Itoa(file))) })
+	require.NoError(r, err)
+	s.durable += durable
+	for i := range smallFiles {
+		require.FileExists(r, filepath.Join(dir, fmt.Sprint("small", i)))
+	}
+}
+
+// smallFiles is more than the server keeps open.
+const smallFiles = 450
+
+// scatterSmallFiles makes each file under another name, and commits none.
+func scatterSmallFiles(ctx context.Context, root v3.File) error {
+	data := lab.Data(0, 4096)
+	return forEach(smallFiles, func(i int) error {
+		temporary := fmt.Sprint("new", i)
+		file, err := root.Create(ctx, temporary, 0o644)
+		if err == nil {
+			_, err = file.Write(ctx, 0, data, nfswrite.Unstable)
+		}
+		if err == nil {
+			err = root.Rename(ctx, temporary, root, fmt.Sprint("small", i))
+		}
+		return err
+	})
+}
+
+// forEach calls do for each i below n, 16 at a time.
+func forEach(n int, do func(i int) error) error {
+	var group errgroup.Group
+	group.SetLimit(16)
+	for i := range n {
+		group.Go(func() error { return do(i) })
+	}
+	return group.Wait()
+}
+
+// failingDisk has real fsyncs fail under a stream, and resends.
+func (s *soak) failingDisk(r rig, seed uint64) {
+	c := &trustingClient{rig: r, file: r.create("stream")}
+	r.disk.Trim()
+	r.disk.Break()
+	c.stream(1 + int(seed%16))
+	c.requireNoCommit()
+	r.disk.Heal()
+	c.settle()
+	survived, err := os.ReadFile(filepath.Join(r.afterPowerCut(), "stream"))
+	require.NoError(r, err)
+	lab.RequireSame(r, c.content, survived)
+	s.durable += len(survived)
+}
+
+func (r rig) afterPowerCut() (dir string) {
+	r.server.Paused(func() { dir = r.disk.AfterPowerCut() })
+	return dir
+}
+
+// clear removes every file, through the server.
+func (r rig) clear() {
+	ctx := lab.Context(r)
+	entries, err := os.ReadDir(r.disk.Dir)
+	require.NoError(r, err)
+	entries = slices.DeleteFunc(entries, os.DirEntry.IsDir)
+	require.NoError(r, forEach(len(entries), func(i int) error { return r.root.Remove(ctx, entries[i].Name()) }))
+}
+
+// usage is the server's live heap in MiB, its goroutines and its descriptors.
+type usage [3]float64
+
+func (s *soak) usage() usage {
+	for range 2 { // the second collection empties the pools
+		s.get("/debug/pprof/heap?gc=1")
+	}
+	return usage{s.metric("go_memstats_heap_alloc_bytes") / mebibyte, s.metric("go_goroutines"), float64(s.server.Descriptors())}
+}
+
+// requireFlat compares the last quarter with the second. The first is for pools and
+// bounded sets to fill.
+func requireFlat(t *testing.T, samples []usage) {
+	require.GreaterOrEqual(t, len(samples), 8, "the run is too short to show a trend")
+	for kind, name := range []string{"MiB of heap", "goroutines", "descriptors"} {
+		var medians [4]float64
+		for quarter := range medians {
+			part := slices.SortedFunc(slices.Values(samples[quarter*len(samples)/4:(quarter+1)*len(samples)/4]),
+				func(a, b usage) int { return cmp.Compare(a[kind], b[kind]) })
+			medians[quarter] = part[len(part)/2][kind]
+		}
+		t.Logf("%s, the median of each quarter: %.1f", name, medians)
+		assert.LessOrEqual(t, medians[3], 1.2*medians[1], name)
+	}
+}
+
+func (s *soak) get(path string) string {
+	var banner []string
+	require.NoError(s, lab.Poll(lab.Context(s), func() bool {
+		banner = regexp.MustCompile(`metrics at (\S+)/metrics`).FindStringSubmatch(s.server.Log())
+		return banner != nil
+	}))
+	client := http.Client{Timeout: time.Minute}
+	res, err := client.Get(banner[1] + path)
+	require.NoError(s, err)
+	defer res.Body.Close()
+	body, err := io.ReadAll(res.Body)
+	require.NoError(s, err)
+	return string(body)
+}
+
+func (s *soak) metric(name string) float64 {
+	line := regexp.MustCompile(`(?m)^` + name + ` (\S+)`).FindStringSubmatch(s.get("/metrics"))
+	require.NotNil(s, line, name)
+	value, err := strconv.ParseFloat(line[1], 64)
+	require.NoError(s, err)
+	return value
+}
