@@ -57,6 +57,16 @@ func TestPowerCutCatchesStockGoNFS(t *testing.T) {
 	t.Logf("of %d bytes:\n%v", durable, err)
 }
 
+// The benchmark's small files compare a durable CREATE with this one.
+func TestPowerCutLosesAFileThatGaneshaCreated(t *testing.T) {
+	r := newRig(t, lab.Ganesha(), 16)
+	r.create("new")
+	r.disk.CutPower()
+	r.server.Kill()
+	r.disk.Remount()
+	assert.NoFileExists(t, filepath.Join(r.disk.Dir, "new"))
+}
+
 // tree is the objects that exist, durably, before a change.
 type tree struct{ root, dir, file v3.File }
 
