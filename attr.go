@@ -123,9 +123,6 @@ func (v *Volume) stat(ctx context.Context, f *openFile) (seen Attr, err error) {
 		seen.Change = change
 		return seen, nil
 	}
-	if f.started == 0 && seen.Size == 0 {
-		f.exposed = false // it was opened empty, so no earlier write is at stake
-	}
 	f.setAttr(&seen)
 	f.attr.Change = max(f.attr.Change, nanos(seen.Ctime))
 	return f.attr, nil

@@ -249,18 +249,3 @@ func TestALossThatAStableWriteToACleanFileFindsChangesTheVerifier(t *testing.T) 
 		assert.NotEqual(t, old, r.vol.Verifier())
 	})
 }
-
-func TestAFailedSyncOfAFileThatWasOpenedEmptyKeepsTheVerifier(t *testing.T) {
-	withRig(t, nfswrite.Options{}, func(t *testing.T, r *rig) {
-		before := r.vol.Verifier()
-		require.NoError(t, r.a.MetadataChanged(ctx))
-		r.next(opSync, "a", lose)
-		require.Error(t, r.a.Create(ctx))
-		assert.Equal(t, before, r.vol.Verifier())
-
-		r.write(r.a, 0, "data", unstable)
-		r.next(opSync, "a", lose)
-		require.Error(t, r.a.Create(ctx))
-		assert.NotEqual(t, before, r.vol.Verifier())
-	})
-}

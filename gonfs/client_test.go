@@ -76,7 +76,7 @@ func serveDir(t testing.TB, opts tree.Options) (*client, string) {
 	return start(t, openDir(t, path), opts, gonfs.Options{}).mount(t), path
 }
 
-func buffered(b backend.Backend) backend.Backend { return writeback.New(b) }
+func buffered(b backend.Backend) backend.Backend { return writeback.New(b, writeback.Options{}) }
 
 // eachBackend runs test with the data in place, buffered, and in an engine.
 func eachBackend(t *testing.T, test func(t *testing.T, opts tree.Options)) {

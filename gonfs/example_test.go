@@ -28,7 +28,7 @@ func ExampleServer() {
 	}
 	defer dir.Close()
 	files, err := tree.New(dir, tree.Options{
-		Wrap: func(b backend.Backend) backend.Backend { return writeback.New(b) },
+		Wrap: func(b backend.Backend) backend.Backend { return writeback.New(b, writeback.Options{}) },
 	})
 	if err != nil {
 		log.Fatal(err)

@@ -1,10 +1,12 @@
 package gonfs_test
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -12,6 +14,8 @@ import (
 	nfs "github.com/willscott/go-nfs"
 
 	"github.com/nfswrite/nfswrite"
+	"github.com/nfswrite/nfswrite/backend"
+	"github.com/nfswrite/nfswrite/backend/backendtest"
 	"github.com/nfswrite/nfswrite/gonfs/tree"
 	"github.com/nfswrite/nfswrite/nfs3"
 	"github.com/nfswrite/nfswrite/nfsd"
@@ -210,4 +214,32 @@ func TestACreateThatACrashCutShortIsFinished(t *testing.T) {
 
 	require.NoError(t, os.WriteFile(filepath.Join(path, "foreign"), []byte("data"), 0o644))
 	assert.Equal(t, nfs3.StatusIO, c.status(nfs.NFSProcedureLookup, c.root, "foreign"), "it must not pass for empty")
+}
+
+func TestCreateOverACleanFileLeavesItsChangeAttribute(t *testing.T) {
+	c, _ := serveDir(t, tree.Options{})
+	f := c.create(c.root, "f")
+	c.fill(f, "hello")
+	c.commit(f)
+	before, err := c.server.tree.Stat(t.Context(), nfswrite.ID(f))
+	require.NoError(t, err)
+	c.ok(nfs.NFSProcedureCreate, c.root, "f", unchecked, withMode(0o644))
+	after, err := c.server.tree.Stat(t.Context(), nfswrite.ID(f))
+	require.NoError(t, err)
+	assert.Equal(t, before.Attr.Change, after.Attr.Change)
+}
+
+func TestAWrapperSeesEachCreate(t *testing.T) {
+	var creates atomic.Int32
+	count := func(_ context.Context, call backendtest.Call) error {
+		if call.Op == backendtest.OpCreate {
+			creates.Add(1)
+		}
+		return nil
+	}
+	c, _ := serveDir(t, tree.Options{Wrap: func(b backend.Backend) backend.Backend {
+		return backendtest.Inject(b, backendtest.Hooks{Before: count})
+	}})
+	c.create(c.root, "f")
+	assert.EqualValues(t, 1, creates.Load())
 }

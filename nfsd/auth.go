@@ -16,6 +16,10 @@ const (
 	AuthSys  = 1
 )
 
+// ErrMalformed means that bytes could not be decoded. Packages nfs3 and nfs4 have
+// the same error under the same name.
+var ErrMalformed = xdr.ErrMalformed
+
 const (
 	nobody         = 65534
 	maxMachineName = 255
@@ -36,7 +40,7 @@ type Credentials struct {
 // ParseCredentials decodes the body of an opaque_auth (RFC 5531 §8.2, appendix A).
 // AUTH_NONE is user and group 65534. AUTH_SYS is the client's word, and not
 // authentication. The error is errors.ErrUnsupported for another flavor, or else
-// matches ErrMalformed of packages nfs3 and nfs4.
+// matches [ErrMalformed].
 func ParseCredentials(flavor uint32, body []byte) (Credentials, error) {
 	switch flavor {
 	case AuthNone:

@@ -67,7 +67,8 @@ func OpenDir(path string, opts Options) (*Dir, error) {
 // Close releases the directory. Close the Volume first.
 func (d *Dir) Close() error {
 	d.unopened.trim(0)
-	return errors.Join(d.self.Close(), d.root.Close())
+	_ = d.self.Close() // it was only read, and a second Close is no error
+	return d.root.Close()
 }
 
 // idVersion is the first byte of an id. Clients and storage engines keep ids, so
@@ -195,7 +196,10 @@ func (d *Dir) Stat(_ context.Context, id backend.ID) (backend.Attr, error) {
 func (d *Dir) Open(_ context.Context, id backend.ID) (backend.File, error) {
 	h, err := openHandle(d.env, id, func(flag int) (*os.File, error) {
 		if f := d.unopened.take(id); f != nil {
-			return f, nil
+			if _, links, err := fileAttr(f); err == nil && links > 0 {
+				return f, nil
+			}
+			_ = f.Close()
 		}
 		return d.open(id, flag, flag == os.O_RDONLY)
 	})

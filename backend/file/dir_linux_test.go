@@ -168,3 +168,13 @@ func TestAStreamIsWholeAfterRealWriteBehindAndAStableWrite(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, want, got)
 }
+
+func TestANewFileThatLostItsNameIsStale(t *testing.T) {
+	path := t.TempDir()
+	d := openDir(t, path)
+	id, _, err := d.NewFile("f", 0o600)
+	require.NoError(t, err)
+	require.NoError(t, os.Remove(filepath.Join(path, "f")))
+	require.ErrorIs(t, d.Create(ctx, id), backend.ErrStale)
+	require.NoError(t, d.Close(), "the test closes it again")
+}

@@ -66,7 +66,7 @@ var (
 	_ backend.Stater    = (*Backend)(nil)
 )
 
-// Traits says that a sync covers the whole file.
+// Traits says that a sync covers the whole file, and that stable writes share theirs.
 func (b *Backend) Traits() backend.Traits {
 	return backend.Traits{SyncsWholeFile: true, SharesSyncs: true}
 }

@@ -19,7 +19,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 func TestConformanceOverMem(t *testing.T) {
 	const capacity = 16 << 20
 	inner := mem.New(mem.Options{Capacity: capacity})
-	b := writeback.New(inner)
+	b := writeback.New(inner, writeback.Options{})
 	require.NoError(t, backendtest.TestBackend(backendtest.Harness{
 		Backend:  b,
 		Capacity: capacity,
@@ -35,7 +35,7 @@ func TestConformanceOverFiles(t *testing.T) {
 	dir, err := file.OpenDir(t.TempDir(), file.Options{})
 	require.NoError(t, err)
 	defer dir.Close()
-	b := writeback.New(dir)
+	b := writeback.New(dir, writeback.Options{})
 	require.NoError(t, backendtest.TestBackend(backendtest.Harness{
 		Backend: b,
 		NewID:   func() (backend.ID, error) { return dir.MakeFile(rand.Text(), 0o600) },

@@ -14,7 +14,7 @@ import (
 func Example() {
 	ctx := context.Background()
 	inner := mem.New(mem.Options{})
-	volume, err := nfswrite.New(writeback.New(inner), nfswrite.Options{})
+	volume, err := nfswrite.New(writeback.New(inner, writeback.Options{}), nfswrite.Options{})
 	check(err)
 	defer volume.Close(ctx)
 

@@ -43,7 +43,7 @@ func liveHeap() float64 {
 // writer has had to wait, so the budget is full.
 func peakOverBudget(t require.TestingT, budget uint64, files, writeLen int) float64 {
 	inner, data := &sink{}, make([]byte, writeLen)
-	volume, err := nfswrite.New(writeback.New(inner), nfswrite.Options{MaxUncommittedBytes: budget})
+	volume, err := nfswrite.New(writeback.New(inner, writeback.Options{}), nfswrite.Options{MaxUncommittedBytes: budget})
 	require.NoError(t, err)
 	writing, done := context.WithCancel(ctx)
 	var one sync.Mutex
@@ -105,7 +105,7 @@ func TestHeapIsProportionalForTinyWrites(t *testing.T) {
 		{"overwriting", func(i uint64) uint64 { return i % 100 }, 0.5},
 		{"scattered", func(i uint64) uint64 { return i * 4096 }, 100},
 	} {
-		f, one := open(t, writeback.New(&sink{})), []byte{1}
+		f, one := open(t, writeback.New(&sink{}, writeback.Options{})), []byte{1}
 		base := liveHeap()
 		for i := range uint64(n) {
 			_, err := f.WriteAt(ctx, one, pattern.offset(i))
@@ -119,7 +119,7 @@ func TestHeapIsProportionalForTinyWrites(t *testing.T) {
 }
 
 func TestRemaindersPinNoMemory(t *testing.T) {
-	f := open(t, writeback.New(&sink{}))
+	f := open(t, writeback.New(&sink{}, writeback.Options{}))
 	base := liveHeap()
 	for i := range uint64(16) {
 		_, err := f.WriteAt(ctx, make([]byte, 1<<20), i<<21)

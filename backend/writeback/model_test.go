@@ -234,7 +234,7 @@ func TestNothingIsLostWhenTheInnerFileDropsData(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m := &machine{t: t, inner: &forgetful{}, committed: map[uint64]byte{}, healthy: true}
 		m.inner.disk = image{bytes.Repeat([]byte{0xAA}, rapid.IntRange(0, span).Draw(t, "old size")), time.Unix(4, 0)}
-		m.backend = writeback.New(backendtest.Inject(m.inner, backendtest.Hooks{Before: m.hook, After: m.hook}))
+		m.backend = writeback.New(backendtest.Inject(m.inner, backendtest.Hooks{Before: m.hook, After: m.hook}), writeback.Options{})
 		m.crash(t)
 		m.file = open(t, m.backend)
 		m.healthy = false

@@ -80,7 +80,7 @@ func BenchmarkSlowBackend(b *testing.B) {
 			for b.Loop() {
 				var device slowDevice
 				inner := backendtest.Inject(&sink{}, backendtest.Hooks{Before: device.before})
-				volume, err := nfswrite.New(writeback.New(inner), nfswrite.Options{MaxUncommittedBytes: budget})
+				volume, err := nfswrite.New(writeback.New(inner, writeback.Options{}), nfswrite.Options{MaxUncommittedBytes: budget})
 				require.NoError(b, err)
 				data, base := make([]byte, large), liveHeap()
 				running, stop := context.WithTimeout(ctx, 30*time.Second)

@@ -33,7 +33,9 @@ func TestClientsNeverResendWhenInnerSyncsDropData(t *testing.T) {
 				}
 				return nil
 			},
-		})), nfswrite.Options{MaxUncommittedBytes: 2 * lane})
+		}), writeback.Options{}),
+
+			nfswrite.Options{MaxUncommittedBytes: 2 * lane})
 		require.NoError(t, err)
 		file, verifier, want := volume.File("f"), volume.Verifier(), make([]byte, writers*lane)
 		require.NoError(t, file.Create(ctx))
@@ -69,4 +71,11 @@ func TestClientsNeverResendWhenInnerSyncsDropData(t *testing.T) {
 		_, _ = open(t, inner.Durable()).ReadAt(ctx, got, 0) // the last lane ends early
 		require.Equal(t, want, got)
 	})
+}
+
+func TestTheBudgetIsTheVolumesDefault(t *testing.T) {
+	volume, err := nfswrite.New(writeback.New(&sink{}, writeback.Options{Budget: 1 << 20}), nfswrite.Options{})
+	require.NoError(t, err)
+	require.EqualValues(t, 1<<20, volume.Options().MaxUncommittedBytes)
+	require.NoError(t, volume.Close(ctx))
 }

@@ -40,6 +40,13 @@ const (
 	maxMerges = 2
 )
 
+// Options configures a [Backend]. The zero value of each field is its default.
+type Options struct {
+	// Budget is how many uncommitted bytes a Volume lets the backend hold, unless
+	// the Volume's own options say otherwise. The default is 256 MiB.
+	Budget uint64
+}
+
 // Backend buffers the writes to another backend. It is safe for concurrent use.
 type Backend struct {
 	inner  backend.Backend
@@ -57,17 +64,17 @@ var (
 )
 
 // New returns a Backend over inner, whose data must change only through it.
-func New(inner backend.Backend) *Backend {
+func New(inner backend.Backend, opts Options) *Backend {
 	traits := backend.TraitsOf(inner)
 	return &Backend{
 		inner:  inner,
-		traits: backend.Traits{ReadOnly: traits.ReadOnly, MaxFileSize: traits.MaxFileSize, Budget: defaultBudget},
+		traits: backend.Traits{ReadOnly: traits.ReadOnly, MaxFileSize: traits.MaxFileSize, Budget: cmp.Or(opts.Budget, defaultBudget)},
 		merges: make(chan struct{}, maxMerges),
 		open:   map[backend.ID]*file{},
 	}
 }
 
-// Traits returns the inner backend's limits, and a budget of 256 MiB.
+// Traits returns the inner backend's limits, and the budget.
 func (b *Backend) Traits() backend.Traits {
 	return b.traits
 }

@@ -73,7 +73,8 @@ func newRig(t *testing.T) *rig {
 			return r.before(call)
 		},
 		After: func(_ context.Context, call backendtest.Call) error { return r.after(call) },
-	}))
+	}), writeback.Options{})
+
 	r.File = open(t, r.backend)
 	return r
 }
@@ -228,7 +229,8 @@ func TestFileThatRefusesWritesTakesNone(t *testing.T) {
 			return nil, syscall.EROFS
 		}
 		return os.Open(path)
-	}, file.Options{})).Open(ctx, "f")
+	}, file.Options{}), writeback.Options{}).
+		Open(ctx, "f")
 	require.NoError(t, err)
 	defer f.Close()
 	for range 2 {
@@ -290,7 +292,8 @@ func TestInnerLimitsAreForwardedAndItsPromisesAreNot(t *testing.T) {
 	for want, readOnly := range map[error]bool{backend.ErrReadOnly: true, backend.ErrTooBig: false} {
 		b := writeback.New(described{mem.New(mem.Options{}), backend.Traits{
 			AlwaysDurable: true, SyncsWholeFile: true, ReadOnly: readOnly, MaxFileSize: 2, Budget: 1,
-		}})
+		}}, writeback.Options{})
+
 		require.Equal(t, backend.Traits{ReadOnly: readOnly, MaxFileSize: 2, Budget: 256 << 20}, b.Traits())
 		_, err := open(t, b).WriteAt(ctx, []byte("abc"), 0)
 		require.ErrorIs(t, err, want)

@@ -69,7 +69,7 @@ func copyFile(ctx context.Context, src io.Reader, info fs.FileInfo, dst string, 
 		return err
 	}
 	defer dir.Close()
-	buffer := writeback.New(dir)
+	buffer := writeback.New(dir, writeback.Options{})
 	vol, err := nfswrite.New(buffer, nfswrite.Options{})
 	if err != nil {
 		return err

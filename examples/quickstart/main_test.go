@@ -71,7 +71,7 @@ func TestCopyIsWholeAfterTwoCrashesThatDropData(t *testing.T) {
 }
 
 func TestCrashDropsTheBytesThatItReports(t *testing.T) {
-	buffer := writeback.New(mem.New(mem.Options{}))
+	buffer := writeback.New(mem.New(mem.Options{}), writeback.Options{})
 	vol, err := nfswrite.New(buffer, nfswrite.Options{})
 	require.NoError(t, err)
 	defer vol.Close(t.Context())

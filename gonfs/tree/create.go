@@ -32,7 +32,8 @@ type NewFile struct {
 }
 
 // Create makes a file of any type under name in dir. Devices, sockets and FIFOs
-// need the Handler's Change to be an nfs.UnixChange.
+// need the Handler's Change to be an nfs.UnixChange. Like a write, it may wait for
+// a place among the Volume's open files.
 func (t *Tree) Create(ctx context.Context, who nfsd.Credentials, dir nfswrite.ID, name string, spec NewFile) (o nfsd.Object, err error) {
 	err = t.locks.change(ctx, t.locks.paths.RLocker(), func(ctx context.Context) error {
 		defer t.locks.hold(nameKey(dir, name))()
@@ -106,6 +107,11 @@ func (t *Tree) create(ctx context.Context, who nfsd.Credentials, parent node, na
 	}
 	defer t.locks.hold(fileKey(n.ID))()
 	if err = t.furnish(n, owner, mode, spec); err == nil {
+		if t.makesExclusively(spec) && !t.wrapped {
+			// This opens the file in the Volume, so that its sync and the write that
+			// usually follows share one descriptor. If it fails, they only do not.
+			_ = t.volume.File(n.ID).MetadataChanged(ctx)
+		}
 		err = t.establish(ctx, parent, n)
 	}
 	if err == nil && n.Type == nfsd.TypeRegular {
@@ -225,15 +231,7 @@ func (t *Tree) establish(ctx context.Context, parent, n node) error {
 	if !regular {
 		return nil
 	}
-	file := t.volume.File(n.ID)
-	if t.inPlace {
-		// This opens the file in the Volume, so that its sync and the write that
-		// usually follows share one descriptor.
-		if err := file.MetadataChanged(ctx); err != nil {
-			return err
-		}
-	}
-	return file.Create(ctx)
+	return t.volume.File(n.ID).Create(ctx)
 }
 
 // createAgain is a create that finds its name taken.

@@ -54,9 +54,10 @@ func (t *Tree) Access(ctx context.Context, who nfsd.Credentials, id nfswrite.ID,
 	return o, bits & asked, err
 }
 
-// Authorize is for Options.Authorize of packages nfs3 and nfs4. It refuses a write
-// to a read-only file system. With CheckPermissions it applies nfsd.AuthorizeByMode,
-// and a write by anyone but root clears the set-id bits.
+// Authorize refuses a write to a read-only file system. With CheckPermissions it
+// applies nfsd.AuthorizeByMode, and a write by anyone but root clears the set-id
+// bits. So it is for nfs3's Options.Authorize, and for nfs4's Options.BeforeWrite,
+// which runs only once the stateid is accepted.
 func (t *Tree) Authorize(ctx context.Context, r nfsd.Request) error {
 	if r.Commit {
 		return nil

@@ -38,7 +38,7 @@ type Options struct {
 	// Engine holds the data, and each name in the file system is an empty
 	// placeholder. By default the data is in the file system's own files.
 	Engine backend.Backend
-	// Wrap is put around the backend, as in writeback.New.
+	// Wrap is put around the backend: a write-back buffer, say.
 	//
 	// With Engine or Wrap, a file must keep one handle for its life, through renames
 	// and restarts. Those of go-nfs's CachingHandler do not, and are refused.
@@ -60,6 +60,7 @@ type Tree struct {
 	// inPlace means that the Volume's Create and Remove make the name durable too.
 	inPlace   bool
 	hasEngine bool
+	wrapped   bool // a wrapper must see each Create
 	checks    bool
 	readOnly  bool
 
@@ -81,7 +82,7 @@ func New(handler nfs.Handler, opts Options) (*Tree, error) {
 		}
 		handler = withInodes{handler}
 	}
-	t := &Tree{handler: handler, hasEngine: opts.Engine != nil, checks: opts.CheckPermissions}
+	t := &Tree{handler: handler, hasEngine: opts.Engine != nil, wrapped: opts.Wrap != nil, checks: opts.CheckPermissions}
 	t.dir, _ = handler.(*Dir)
 	t.locks.init()
 	t.objects.init(maxObjects, objectAge)

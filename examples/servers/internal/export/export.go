@@ -83,7 +83,7 @@ func Open(ctx context.Context, c Config, logger *slog.Logger) (_ *Export, err er
 	}
 	if store.buffered {
 		opts.Wrap = func(inner backend.Backend) backend.Backend {
-			e.buffer = writeback.New(inner)
+			e.buffer = writeback.New(inner, writeback.Options{})
 			return e.buffer
 		}
 	}
