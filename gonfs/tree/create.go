@@ -100,16 +100,14 @@ func (t *Tree) create(ctx context.Context, who nfsd.Credentials, parent node, na
 		mode = valueOr(spec.Attr.Mode, 0o755) | parent.Mode&setGID
 	}
 	version := t.objects.version()
-	n, err = t.makeNode(parent, name, spec, fileMode(mode).Perm())
-	t.listings.forget(parent.ID)
-	if err != nil {
+	if n, err = t.makeNode(parent, name, spec, fileMode(mode).Perm()); err != nil {
 		return node{}, withStatus(err)
 	}
 	defer t.locks.hold(fileKey(n.ID))()
 	if err = t.furnish(n, owner, mode, spec); err == nil {
 		if t.makesExclusively(spec) && !t.wrapped {
 			// This opens the file in the Volume, so that its sync and the write that
-			// usually follows share one descriptor. If it fails, they only do not.
+			// usually follows share one descriptor. If it fails, Create opens its own.
 			_ = t.volume.File(n.ID).MetadataChanged(ctx)
 		}
 		err = t.establish(ctx, parent, n)
@@ -144,14 +142,17 @@ func (t *Tree) makeNode(parent node, name string, spec NewFile, perm fs.FileMode
 		if err := t.makeName(parent, name, spec, perm); err != nil {
 			return node{}, err
 		}
+		t.listings.forget(parent.ID)
 		return t.child(parent, name)
 	}
 	n := node{fs: parent.fs, path: parent.pathTo(name)}
 	id, info, err := t.dir.fs.files.NewFile(n.name(), perm)
-	if err == nil {
-		n.Object = describe(id, info, n.name())
+	if err != nil {
+		return node{}, err
 	}
-	return n, err
+	t.listings.forget(parent.ID)
+	n.Object = describe(id, info, n.name())
+	return n, nil
 }
 
 func (t *Tree) makeName(parent node, name string, spec NewFile, perm fs.FileMode) error {
